@@ -1,0 +1,64 @@
+# `make` builds into build/. `make VARIANT=sanitize` builds into build/sanitize/, with ASan, UBSan
+# and the test hooks of io/testing.h.
+
+VERSION := 0.1.0
+VARIANT ?= release
+CFLAGS ?= -O2 -g
+WERROR ?=
+
+ifeq ($(VARIANT),sanitize)
+OUT := build/sanitize
+VARIANT_FLAGS := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all \
+	-fno-omit-frame-pointer -DOBJCACHED_TESTING
+else
+OUT := build
+endif
+
+LIBRARIES := liburing openssl libcurl inih libxxhash expat jansson libsystemd
+
+# Debian 12 ships llhttp as sources only. Without strict mode they let a bare CR end a header.
+ifeq ($(shell pkg-config --exists libllhttp 2>/dev/null && echo yes),yes)
+LIBRARIES += libllhttp
+else
+LLHTTP_SOURCES ?= /usr/share/llhttp
+LLHTTP_FLAGS := -isystem /usr/share/include/llhttp -DLLHTTP_STRICT_MODE=1
+LLHTTP_OBJECTS := $(patsubst %,$(OUT)/obj/llhttp/%.o,api http llhttp)
+endif
+
+WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wstrict-prototypes \
+	-Wmissing-prototypes -Wundef -Wvla -Wwrite-strings -Wpointer-arith $(WERROR)
+LANGUAGE := -std=gnu11 -D_GNU_SOURCE -DOBJCACHED_VERSION='"$(VERSION)"' -I. $(LLHTTP_FLAGS) \
+	$(shell pkg-config --cflags $(LIBRARIES) 2>/dev/null)
+COMPILE = $(CC) $(LANGUAGE) $(CPPFLAGS) $(CFLAGS) $(VARIANT_FLAGS) -MMD -MP
+LINK = $(CC) $(CFLAGS) $(VARIANT_FLAGS) $(LDFLAGS) -pthread -Wl,--as-needed
+LDLIBS += $(shell pkg-config --libs $(LIBRARIES) 2>/dev/null) -lm
+
+SOURCES := $(filter-out daemon/main.c,$(sort $(shell find io shm http daemon -name '*.c')))
+ARCHIVE := $(OUT)/libobjcached.a
+
+.PHONY: all clean
+.SECONDARY:
+.DELETE_ON_ERROR:
+
+all: $(OUT)/objcached
+
+$(OUT)/objcached: $(OUT)/obj/daemon/main.o $(ARCHIVE)
+	$(LINK) -o $@ $^ $(LDLIBS)
+
+$(ARCHIVE): $(SOURCES:%.c=$(OUT)/obj/%.o) $(LLHTTP_OBJECTS)
+	@rm -f $@
+	$(AR) rcs $@ $^
+
+$(OUT)/obj/%.o: %.c
+	@mkdir -p $(@D)
+	$(COMPILE) $(WARNINGS) -c -o $@ $<
+
+$(OUT)/obj/llhttp/%.o: $(LLHTTP_SOURCES)/%.c
+	@mkdir -p $(@D)
+	$(COMPILE) -c -o $@ $<
+
+clean:
+	rm -rf build
+
+include tests/tests.mk
+-include $(shell find $(OUT)/obj -name '*.d' 2>/dev/null)

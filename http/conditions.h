@@ -1,0 +1,25 @@
+/* Conditional requests, in the order in which S3 evaluates them. Pure. */
+#pragma once
+
+#include <time.h>
+
+#include "io/text.h"
+
+/* The request's header values. Those not sent are absent. */
+struct conditions {
+    struct text if_match, if_none_match, if_modified_since, if_unmodified_since, if_range;
+};
+
+enum conditions_result {
+    CONDITIONS_PASS,
+    CONDITIONS_NOT_MODIFIED,      /* 304 */
+    CONDITIONS_FAILED_MATCH,      /* 412 */
+    CONDITIONS_FAILED_UNMODIFIED, /* 412 */
+};
+
+/* `etag` is as the origin sent it. `modified` is negative when the origin sent no date. */
+enum conditions_result conditions_evaluate(const struct conditions *conditions, struct text etag,
+                                           time_t modified);
+
+/* False when If-Range says that the Range header is to be ignored. */
+bool conditions_allow_range(const struct conditions *conditions, struct text etag, time_t modified);
