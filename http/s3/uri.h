@@ -9,6 +9,9 @@
 #define URI_KEY_MAX 1024
 #define URI_QUERY_MAX 64
 
+/* The value of a hex digit in either case, or -1. */
+int uri_hex_digit(char letter);
+
 /* Append the decoded bytes. False when a '%' is not followed by two hex digits. */
 bool uri_decode_path(struct buffer *out, struct text encoded);
 bool uri_decode_component(struct buffer *out, struct text encoded);

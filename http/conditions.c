@@ -1,0 +1,77 @@
+#include "http/conditions.h"
+
+#include "http/date.h"
+
+struct tag {
+    bool weak;
+    struct text opaque;
+};
+
+/* Takes the next tag off a list. S3 accepts one without its quotes; within them a comma is text. */
+static struct tag take_tag(struct text *list)
+{
+    *list = text_trim(*list);
+    struct tag tag = {.weak = text_starts_with(*list, TEXT("W/"))};
+    *list = text_after(*list, tag.weak ? 2 : 0);
+    if (text_starts_with(*list, TEXT("\""))) {
+        *list = text_after(*list, 1);
+        tag.opaque = text_split(list, '"');
+        text_split(list, ',');
+    } else {
+        tag.opaque = text_trim(text_split(list, ','));
+    }
+    return tag;
+}
+
+static bool tags_match(struct tag a, struct tag b, bool strongly)
+{
+    return a.opaque.length && text_equal(a.opaque, b.opaque) && !(strongly && (a.weak || b.weak));
+}
+
+static bool list_matches(struct text list, struct text etag, bool strongly)
+{
+    if (text_equal(text_trim(list), TEXT("*")))
+        return true;
+    struct tag current = take_tag(&etag);
+    while (list.length)
+        if (tags_match(take_tag(&list), current, strongly))
+            return true;
+    return false;
+}
+
+/* A date that cannot be read, or has nothing to be compared with, is no condition. */
+static bool read_date(struct text header, time_t modified, time_t *date)
+{
+    return header.length && modified >= 0 && date_parse_http(header, date);
+}
+
+enum conditions_result conditions_evaluate(const struct conditions *conditions, struct text etag,
+                                           time_t modified)
+{
+    time_t date;
+    if (conditions->if_match.length) {
+        if (!list_matches(conditions->if_match, etag, true))
+            return CONDITIONS_FAILED_MATCH;
+    } else if (read_date(conditions->if_unmodified_since, modified, &date) && modified > date) {
+        return CONDITIONS_FAILED_UNMODIFIED;
+    }
+
+    if (conditions->if_none_match.length) {
+        if (list_matches(conditions->if_none_match, etag, false))
+            return CONDITIONS_NOT_MODIFIED;
+    } else if (read_date(conditions->if_modified_since, modified, &date) && modified <= date) {
+        return CONDITIONS_NOT_MODIFIED;
+    }
+    return CONDITIONS_PASS;
+}
+
+bool conditions_allow_range(const struct conditions *conditions, struct text etag, time_t modified)
+{
+    struct text validator = conditions->if_range;
+    time_t date;
+    if (validator.length == 0)
+        return true;
+    if (read_date(validator, modified, &date))
+        return date == modified;
+    return tags_match(take_tag(&validator), take_tag(&etag), true) && validator.length == 0;
+}
