@@ -1,0 +1,51 @@
+#include "shm/lock.h"
+
+#include <assert.h>
+#include <errno.h>
+
+/* Critical sections are far shorter than a sleep and a wake-up, so trying again usually wins. */
+#define TRIES_BEFORE_SLEEP 64
+
+void lock_init(struct lock *lock)
+{
+    pthread_mutexattr_t attributes;
+    int error = pthread_mutexattr_init(&attributes);
+    error |= pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
+    error |= pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
+    error |= pthread_mutex_init(&lock->mutex, &attributes);
+    assert(error == 0);
+    pthread_mutexattr_destroy(&attributes);
+    atomic_init(&lock->sequence, 0);
+}
+
+static void take_mutex(pthread_mutex_t *mutex)
+{
+    int error = EBUSY;
+    for (int i = 0; i < TRIES_BEFORE_SLEEP && error == EBUSY; i++)
+        error = pthread_mutex_trylock(mutex);
+    if (error == EBUSY)
+        error = pthread_mutex_lock(mutex);
+    if (error == EOWNERDEAD)
+        error = pthread_mutex_consistent(mutex);
+    assert(error == 0);
+}
+
+bool lock_acquire(struct lock *lock)
+{
+    take_mutex(&lock->mutex);
+    /* The count tells of damage better than EOWNERDEAD does: a holder that died while it was even
+     * had changed nothing yet, or had finished. */
+    uint32_t sequence = atomic_load_explicit(&lock->sequence, memory_order_relaxed);
+    atomic_store_explicit(&lock->sequence, sequence | 1, memory_order_relaxed);
+    atomic_thread_fence(memory_order_release);
+    return sequence % 2 == 0;
+}
+
+void lock_release(struct lock *lock)
+{
+    uint32_t sequence = atomic_load_explicit(&lock->sequence, memory_order_relaxed);
+    assert(sequence % 2 == 1);
+    atomic_store_explicit(&lock->sequence, sequence + 1, memory_order_release);
+    int error = pthread_mutex_unlock(&lock->mutex);
+    assert(error == 0);
+}
