@@ -1,9 +1,34 @@
 # Linters and tests. Included by the top Makefile.
+#
+#   make test     everything, on both builds; installs the packages that it needs
+#   make lint     the linters
+#   make unit     the cmocka tests of one VARIANT
+#   make system   the system tests of one VARIANT: PYTEST_ARGS='-k readahead -n0' picks some
+
+# Debian's own, which sees Debian's Python packages.
+PYTHON ?= /usr/bin/python3
+JOBS ?= $(shell nproc)
+PYTEST_ARGS ?=
+INSTALL_PACKAGES := tests/tools/install-packages
+# For a recursive make: as many jobs as CPUs, unless the caller chose a number.
+PARALLEL = --no-print-directory $(if $(filter -j%,$(MAKEFLAGS)),,-j$(JOBS))
 
 C_FILES := $(sort $(shell find io shm http daemon tools tests -name '*.[ch]' 2>/dev/null))
+TYPED_PYTHON := $(sort $(dir $(wildcard examples/*/*.py tests/bench/*.py)))
+SHELL_SCRIPTS = $(shell grep -rIlE '^.!/(usr/)?bin/(env )?(ba)?sh' \
+	$(wildcard .ci examples packaging tests tools) --exclude='*.py')
 UNIT_TESTS := $(patsubst %.c,$(OUT)/%,$(wildcard tests/unit/test_*.c))
 
-.PHONY: unit format tidy
+.PHONY: test lint unit system format check-format tidy check-python check-shell
+
+# Each step is a make of its own, since pkg-config is asked while the Makefile is read.
+test:
+	@$(INSTALL_PACKAGES) build test
+	@$(MAKE) $(PARALLEL) lint
+	@$(MAKE) $(PARALLEL) VARIANT=release WERROR=-Werror all unit
+	@$(MAKE) $(PARALLEL) VARIANT=sanitize WERROR=-Werror all unit
+	@$(MAKE) $(PARALLEL) VARIANT=release system
+	@$(MAKE) $(PARALLEL) VARIANT=sanitize system
 
 $(OUT)/tests/unit/%: $(OUT)/obj/tests/unit/%.o $(ARCHIVE)
 	@mkdir -p $(@D)
@@ -12,8 +37,25 @@ $(OUT)/tests/unit/%: $(OUT)/obj/tests/unit/%.o $(ARCHIVE)
 unit: $(UNIT_TESTS)
 	@set -e; for test in $^; do $$test; done
 
+system: all
+	OBJCACHED_BUILD=$(OUT) $(PYTHON) -m pytest tests/system -q -n $(JOBS) $(PYTEST_ARGS)
+
+lint: check-format check-python check-shell tidy
+
 format:
 	clang-format -i $(C_FILES)
+
+check-format:
+	@echo clang-format
+	@clang-format --dry-run --Werror $(C_FILES)
+
+check-python:
+	$(PYTHON) -m flake8
+	@set -ex; for folder in $(TYPED_PYTHON); do \
+		$(PYTHON) -m mypy --strict --cache-dir build/mypy $$folder; done
+
+check-shell:
+	shellcheck $(SHELL_SCRIPTS)
 
 tidy: $(patsubst %.c,build/tidy/%.ok,$(filter %.c,$(C_FILES)))
 
@@ -25,3 +67,5 @@ build/tidy/%.ok: %.c .clang-tidy
 	@touch $@
 
 -include $(shell find build/tidy -name '*.d' 2>/dev/null)
+include examples/demo/demo.mk
+-include tests/bench/bench.mk tests/fuzz/fuzz.mk packaging/packaging.mk

@@ -1,0 +1,9 @@
+# `make run` builds the daemon and starts it: on the bucket that AWS_BUCKET names, or else on a
+# demo origin. RUN_ARGS='-o cache.chunk_size=1M' goes to the daemon.
+
+.PHONY: run
+
+run:
+	@$(INSTALL_PACKAGES) build run
+	@$(MAKE) $(PARALLEL) --silent all
+	@exec $(PYTHON) examples/demo/run.py $(OUT)/objcached $(RUN_ARGS)

@@ -1,0 +1,65 @@
+"""What /proc says about the daemon's processes."""
+
+import os
+import re
+import signal
+from dataclasses import dataclass
+from pathlib import Path
+
+from .wait import wait_until
+
+
+@dataclass(frozen=True)
+class Process:
+    pid: int
+
+    def _read(self, name):
+        try:
+            return Path(f"/proc/{self.pid}/{name}").read_text(errors="replace")
+        except (FileNotFoundError, ProcessLookupError):
+            return ""
+
+    def _stat(self):
+        """State, parent, process group and so on. Empty once the process is gone."""
+        return self._read("stat").rpartition(")")[2].split()
+
+    @property
+    def alive(self):
+        return self._stat()[:1] not in ([], ["Z"], ["X"])
+
+    @property
+    def private_bytes(self):
+        """Resident memory that is neither a file's nor shared."""
+        return 1024 * int(re.search(r"RssAnon:\s*(\d+)", self._read("status"))[1])
+
+    def children(self):
+        everyone = (Process(int(name)) for name in os.listdir("/proc") if name.isdigit())
+        return [other for other in everyone if other._stat()[1:2] == [str(self.pid)]
+                and other.alive]
+
+    def descriptors(self):
+        """What each open descriptor names: a path, "socket:[INODE]" and so on."""
+        names = []
+        for link in Path(f"/proc/{self.pid}/fd").iterdir():
+            try:
+                names.append(os.readlink(link))
+            except FileNotFoundError:
+                pass
+        return names
+
+    def kill(self):
+        os.kill(self.pid, signal.SIGKILL)
+        self.wait_until_gone()
+
+    def wait_until_gone(self):
+        wait_until(lambda: not self.alive, f"process {self.pid} to end")
+
+
+def peer_socket(client):
+    """The other end of a loopback connection, as descriptors() names it, once it is accepted."""
+    ports = [f"{client.getpeername()[1]:04X}", f"{client.getsockname()[1]:04X}"]
+    with open("/proc/net/tcp6" if ":" in client.getpeername()[0] else "/proc/net/tcp") as table:
+        for row in map(str.split, table):
+            if [row[1][-4:], row[2][-4:]] == ports and row[9] != "0":
+                return f"socket:[{row[9]}]"
+    return None
