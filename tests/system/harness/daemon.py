@@ -231,8 +231,12 @@ class Daemon:
         self.expected_deaths += 1
         worker.kill()
 
+    def socket_of(self, connection):
+        """The daemon's end of a connection, as Process.descriptors() names it."""
+        return wait_until(lambda: peer_socket(connection.socket), "a worker to accept")
+
     def worker_of(self, connection):
-        name = wait_until(lambda: peer_socket(connection.socket), "a worker to accept")
+        name = self.socket_of(connection)
         workers = self.workers()
         return wait_until(lambda: next((w for w in workers if name in w.descriptors()), None),
                           "a worker to hold the connection")

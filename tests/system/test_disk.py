@@ -1,0 +1,147 @@
+"""Cache directories: their caps, eviction, and what is left alone."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from harness import CHUNK, KIB, MIB, Generated, noise, wait_until
+
+CAP = 16 * MIB
+SMALL_CACHE = {"cache.max_bytes": CAP, "cache.chunk_size": 256 * KIB}
+
+
+def scan(origin, daemon, total, name="scan"):
+    """Reads new objects of 1 MiB, checks their bytes, and yields after each."""
+    client = daemon.connect()
+    for number in range(total // MIB):
+        key = f"{name}/{number}"
+        body = origin.put(key, noise(MIB, key)).body
+        assert client.get(key).body == body
+        origin.delete(key)
+        yield
+
+
+def flood(origin, daemon, total):
+    for _ in scan(origin, daemon, total):
+        pass
+
+
+@pytest.fixture
+def disks(tmp_path):
+    paths = [tmp_path / "nvme0", tmp_path / "nvme1"]
+    for path in paths:
+        path.mkdir()
+    return paths
+
+
+def test_reading_five_times_the_capacity_keeps_each_directory_within_its_cap(origin, start, disks):
+    daemon = start({**SMALL_CACHE, "cache.dirs": disks[0].parent / "nvme*"})
+    peaks = dict.fromkeys(disks, 0)
+    for _ in scan(origin, daemon, 5 * 2 * CAP):
+        peaks = {disk: max(peak, daemon.disk_bytes(disk)) for disk, peak in peaks.items()}
+    assert all(CAP / 2 < peak <= CAP for peak in peaks.values()), peaks
+    assert daemon.metric("eviction_runs_total") > 0
+    assert daemon.metric("eviction_bytes_freed_total") > 2 * CAP
+    assert len(daemon.metrics().series("shard_bytes")) == 2
+
+
+def test_readers_side_by_side_get_the_right_bytes_under_eviction(origin, start):
+    daemon = start(SMALL_CACHE)
+    body = origin.put("film", noise(2 * CAP)).body
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(lambda _: daemon.get("film").body == body, range(8)))
+    assert daemon.disk_bytes() <= CAP
+
+
+def test_a_slow_client_survives_the_eviction_of_its_chunks(origin, start):
+    daemon = start(SMALL_CACHE)
+    body = origin.put("film", noise(CAP // 2)).body
+    daemon.get("film")
+    daemon.wait_until_stored(len(body) // (256 * KIB))
+    files = daemon.log_files()
+    slow = daemon.connect(window=4 * KIB).send_get("film").response()
+    assert (slow.cache, slow.read(1000)) == ("HIT", body[:1000])
+    flood(origin, daemon, 5 * CAP)
+    assert not all(file.exists() for file in files)
+    assert slow.body == body
+
+
+def test_evicted_files_are_closed_so_that_their_space_comes_back(origin, start):
+    daemon = start(SMALL_CACHE)
+    flood(origin, daemon, 2 * CAP)
+    wait_until(lambda: not [name for worker in daemon.workers() for name in worker.descriptors()
+                            if name.endswith(".log (deleted)")], "unlinked files to be closed")
+
+
+def test_an_object_in_use_outlasts_a_scan(origin, start):
+    daemon = start(SMALL_CACHE)
+    body = origin.put("favourite", noise(100 * KIB)).body
+    for _ in scan(origin, daemon, 3 * CAP):
+        assert daemon.get("favourite").body == body
+    assert len(origin.seen("favourite")) == 1
+
+
+def test_an_object_larger_than_the_cache_streams_through_it(origin, start):
+    daemon = start(SMALL_CACHE)
+    body = origin.put("huge", Generated(3 * CAP)).body
+    assert daemon.get("huge").body == body[:]
+    assert daemon.disk_bytes() <= CAP
+
+
+def test_small_objects_are_packed_into_few_files(origin, daemon):
+    client = daemon.connect()
+    for number in range(100):
+        origin.put(str(number), noise(KIB, number))
+        client.get(str(number))
+    daemon.wait_until_stored(100)
+    assert 1 <= len(daemon.log_files()) <= 4
+
+
+def test_nothing_is_stored_below_the_free_space_floor(origin, start):
+    daemon = start({"cache.min_free": "1000T"})
+    body = origin.put("film", noise(4 * CHUNK)).body
+    for _ in range(2):
+        assert daemon.get("film").body == body
+    assert len(origin.seen(method="GET")) == 8
+    assert daemon.disk_bytes() < CHUNK
+
+
+def test_nothing_outside_the_subdirectory_is_touched(origin, make_daemon):
+    def neighbours():
+        return {path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes())
+                for path in daemon.cache_dir.rglob("*") if ours not in (path, *path.parents)}
+
+    daemon = make_daemon({**SMALL_CACHE, "cache.subdir": "ours"})
+    ours = daemon.cache_dir / "ours"
+    (daemon.cache_dir / "objcached").mkdir()
+    for name in ("0000000000000001.log", "objcached/0000000000000001.log", "photo.jpg"):
+        (daemon.cache_dir / name).write_bytes(noise(KIB, name))
+    before = neighbours()
+    flood(origin, daemon.start(), 2 * CAP)
+    daemon.restart().stop()
+    assert neighbours() == before
+    assert ours.is_dir()
+
+
+def test_a_disabled_cache_fans_out_and_stores_nothing(origin, start):
+    daemon = start({"cache.enabled": "false"})
+    for seed in range(2):
+        body = origin.put("film", noise(4 * CHUNK, seed)).body
+        response = daemon.get("film")
+        assert (response.cache, response.body) == ("BYPASS", body)
+        assert origin.chunks_fetched() == [0, 1, 2, 3]
+        origin.forget()
+    assert daemon.disk_bytes() < CHUNK
+
+
+@pytest.mark.parametrize("kill", [False, True], ids=["SIGTERM", "SIGKILL"])
+def test_a_restart_on_the_same_directories_serves_right_bytes_within_the_cap(origin, start, kill):
+    daemon = start(SMALL_CACHE)
+    flood(origin, daemon, CAP)
+    origin.put("film", noise(MIB, "film"))
+    daemon.get("film")
+    recut = origin.put("film", noise(MIB, "recut")).body
+    daemon.restart(kill)
+    assert daemon.get("film").body == recut
+    for _ in scan(origin, daemon, CAP, "second scan"):
+        assert daemon.disk_bytes() <= CAP

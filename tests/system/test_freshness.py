@@ -1,0 +1,120 @@
+"""Metadata expires, chunks last as long as their ETag, and a reply is of one version."""
+
+import pytest
+
+from harness import CHUNK, Truncated, noise
+
+FILM, RECUT = noise(4 * CHUNK, "film"), noise(4 * CHUNK, "recut")
+
+
+def warm(origin, daemon, **options):
+    origin.put("film", FILM, **options)
+    assert daemon.get("film").body == FILM
+    daemon.wait_until_stored(4)
+    origin.forget()
+
+
+def test_metadata_lasts_for_its_ttl_and_is_then_revalidated_once(origin, daemon):
+    warm(origin, daemon)
+    daemon.hooks.advance_clock(35)
+    assert daemon.get("film").cache == "HIT"
+    daemon.hooks.advance_clock(26)
+    response = daemon.get("film")
+    assert (response.cache, response.body) == ("REVALIDATED", FILM)
+    assert daemon.get("film").cache == "HIT"
+    assert [request.method for request in origin.requests] == ["HEAD"]
+
+
+def test_a_ttl_of_zero_revalidates_each_time_and_refreshes_the_headers(origin, start):
+    daemon = start({"metadata.ttl": 0})
+    warm(origin, daemon)
+    for title in ("first", "second"):
+        origin.put("film", FILM, {"x-amz-meta-title": title})
+        response = daemon.get("film")
+        assert (response.cache, response.headers["x-amz-meta-title"]) == ("REVALIDATED", title)
+        assert response.body == FILM
+    assert [request.method for request in origin.requests] == ["HEAD", "HEAD"]
+
+
+def test_a_ttl_of_forever_never_asks_again(origin, start):
+    daemon = start({"metadata.ttl": "forever"})
+    warm(origin, daemon)
+    daemon.hooks.advance_clock(10 * 365 * 86400)
+    assert daemon.get("film").cache == "HIT"
+    assert not origin.requests
+
+
+def test_revalidation_finds_a_replaced_and_a_deleted_object(origin, start):
+    daemon = start({"metadata.ttl": 0})
+    warm(origin, daemon)
+    origin.put("film", RECUT)
+    response = daemon.get("film")
+    assert (response.cache, response.body) == ("MISS", RECUT)
+    origin.delete("film")
+    assert daemon.get("film").error == (404, "NoSuchKey")
+
+
+def test_expired_metadata_is_not_served_when_the_origin_fails(origin, start):
+    daemon = start({"metadata.ttl": 0, "origin.retries": 0})
+    warm(origin, daemon)
+    with origin.failing():
+        assert daemon.get("film").status == 502
+
+
+def test_objects_with_the_same_etag_share_no_chunks(origin, daemon):
+    for key, body in (("film", FILM), ("recut", RECUT)):
+        origin.put(key, body, etag='"same"')
+        assert daemon.get(key).body == body
+
+
+def test_every_chunk_after_the_first_is_pinned_to_the_etag(origin, daemon):
+    etag = origin.put("film", FILM).etag
+    daemon.get("film")
+    assert [request.headers["If-Match"] for request in origin.requests] == [None] + 3 * [etag]
+
+
+def test_an_object_replaced_in_mid_read_cuts_the_reply_and_the_next_is_right(origin, daemon):
+    origin.put("film", FILM)
+    with origin.stalled("film", start=2 * CHUNK) as stall:
+        response = daemon.connect().send_get("film").response()
+        assert response.read(CHUNK) == FILM[:CHUNK]
+        stall.wait_until_reached()
+        origin.put("film", RECUT)
+    with pytest.raises(Truncated) as cut:
+        response.finish()
+    assert cut.value.received == FILM[:len(cut.value.received)]
+    assert daemon.get("film").body == RECUT
+
+
+@pytest.mark.parametrize("replacement", [RECUT, RECUT[:2 * CHUNK + 5]], ids=["same", "shorter"])
+def test_an_object_replaced_before_the_first_byte_is_read_again(origin, start, replacement):
+    daemon = start({"cache.readahead_chunks": 0})
+    origin.put("film", FILM)
+    daemon.get("film", {"Range": "bytes=0-9"})
+    etag = origin.put("film", replacement).etag
+    response = daemon.get("film", {"Range": f"bytes={2 * CHUNK}-"})
+    assert (response.status, response.headers["ETag"]) == (206, etag)
+    assert response.body == replacement[2 * CHUNK:]
+    assert origin.seen(status=412)
+    assert daemon.get("film").body == replacement
+
+
+def test_an_object_deleted_before_the_first_byte_is_404(origin, daemon):
+    origin.put("film", FILM)
+    daemon.head("film")
+    origin.delete("film")
+    assert daemon.get("film").error == (404, "NoSuchKey")
+    assert daemon.head("film").status == 404
+
+
+def test_an_origin_that_ignores_if_match_cannot_mix_versions(origin, daemon):
+    def forget_the_condition(request, answer):
+        del request.headers["If-Match"]
+        return answer()
+
+    origin.put("film", FILM)
+    daemon.head("film")
+    etag = origin.put("film", RECUT).etag
+    origin.hooked(forget_the_condition)
+    response = daemon.get("film")
+    assert (response.headers["ETag"], response.body) == (etag, RECUT)

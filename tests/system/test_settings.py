@@ -1,0 +1,136 @@
+"""The command line, the environment and the settings file."""
+
+import re
+
+import pytest
+
+from harness import KIB, noise
+
+
+def test_help_and_version(make_daemon):
+    daemon = make_daemon()
+    usage, version = daemon.run("--help"), daemon.run("--version")
+    assert (usage.returncode, version.returncode) == (0, 0)
+    assert "--print-config" in usage.stdout and "chunk_size" in usage.stdout
+    assert re.match(r"objcached \d+\.\d+\.\d+", version.stdout)
+
+
+@pytest.mark.parametrize("arguments, named", [
+    (["--frobnicate"], "frobnicate"),
+    (["stray"], "stray"),
+    (["-o", "workers"], "workers"),
+    (["-c", "/nonexistent/objcached.conf"], "/nonexistent/objcached.conf"),
+])
+def test_wrong_usage_is_status_2(make_daemon, arguments, named):
+    result = make_daemon().run(*arguments)
+    assert result.returncode == 2
+    assert named in result.stderr
+
+
+@pytest.mark.parametrize("settings, named", [
+    ({"cache.chunksize": "1M"}, "chunk_size"),
+    ({"cache.chunk_size": "big"}, "big"),
+    ({"cache.chunk_size": 0}, "chunk_size"),
+    ({"metadata.ttl": "5 fortnights"}, "ttl"),
+    ({"server.workers": -1}, "workers"),
+    ({"server.listen": "127.0.0.1:99999"}, "listen"),
+    ({"origin.endpoint": "ftp://127.0.0.1"}, "endpoint"),
+    ({"origin.buckets": None}, "bucket"),
+    ({"origin.bucket": "one", "origin.buckets": "two"}, "buckets"),
+])
+def test_a_wrong_setting_is_refused_by_name(make_daemon, settings, named):
+    result = make_daemon(settings).run()
+    assert result.returncode == 2
+    assert named in result.stderr
+
+
+def test_each_fault_in_a_file_is_given_with_its_line(make_daemon):
+    result = make_daemon(file="[cache]\nchunksize = 1M\n\n[metadata]\nttl = soon\n").run()
+    assert result.returncode == 2
+    assert re.search(r"objcached.conf:2: .*chunksize.*chunk_size", result.stderr)
+    assert re.search(r"objcached.conf:5: .*soon", result.stderr)
+
+
+def test_a_wrong_variable_is_named(make_daemon):
+    result = make_daemon(environment={"READAHEAD_CHUNKS": "many"}).run()
+    assert result.returncode == 2
+    assert "READAHEAD_CHUNKS" in result.stderr
+
+
+def test_it_listens_on_loopback_unless_anonymous_access_is_stated(make_daemon):
+    default = make_daemon({"server.listen": None}).run("--print-config")
+    assert re.search(r"^\W*listen *= *127\.0\.0\.1:8080", default.stdout, re.MULTILINE)
+    exposed = make_daemon({"server.listen": "0.0.0.0:8080"}).run("--print-config")
+    assert exposed.returncode == 2
+    assert "anonymous" in exposed.stderr
+
+
+@pytest.mark.parametrize("option, variable, expected", [
+    (None, None, 128 * KIB), (None, "256K", 256 * KIB), ("512KiB", "256K", 512 * KIB)])
+def test_an_option_beats_the_environment_which_beats_the_file(origin, start, option, variable,
+                                                              expected):
+    daemon = start({"cache.chunk_size": option}, environment={"CHUNK_SIZE": variable},
+                   file="[cache]\nchunk_size = 128K\n")
+    origin.put("note", b"text")
+    daemon.get("note")
+    assert origin.requests[0].range == f"bytes=0-{expected - 1}"
+
+
+def test_a_file_alone_is_enough(origin, make_daemon):
+    daemon = make_daemon(environment={"AWS_ACCESS_KEY_ID": None, "AWS_SECRET_ACCESS_KEY": None})
+    daemon.settings = {}
+    daemon.file = f"""
+[server]
+listen = 127.0.0.1:0
+metrics_listen = 127.0.0.1:0
+run_dir = {daemon.run_dir}
+workers = 1
+
+[origin]
+endpoint = {origin.endpoint}
+buckets = {origin.bucket}
+access_key_id = {origin.access_key_id}
+secret_access_key = {origin.secret_access_key}
+
+[cache]
+dirs = {daemon.cache_dir}
+"""
+    origin.put("note", b"text")
+    assert daemon.start().get("note").body == b"text"
+
+
+def test_the_environment_alone_is_enough(origin, make_daemon):
+    daemon = make_daemon()
+    daemon.settings = {"server.run_dir": daemon.run_dir, "cache.min_free": 0}
+    daemon.environment.update(
+        WEB_PORT=0, PROM_PORT=0, AWS_ENDPOINT=f"127.0.0.1:{origin.port}", AWS_NO_SSL="true",
+        AWS_BUCKET=origin.bucket, CACHE_DIR=daemon.cache_dir, CACHE_SHARD_SUBDIR="shard")
+    body = origin.put("film", noise(100 * KIB)).body
+    assert daemon.start().request("GET", "/film").body == body
+    daemon.wait_until_stored(1)
+    assert list(daemon.cache_dir.glob("shard/*.log"))
+
+
+def test_print_config_gives_each_source_and_no_secret(origin, make_daemon):
+    daemon = make_daemon(environment={"READAHEAD_CHUNKS": 7}, file="[origin]\nretries = 5\n")
+    result = daemon.run("--print-config")
+    assert result.returncode == 0
+    assert re.search(r"readahead_chunks *= *7\b.*READAHEAD_CHUNKS", result.stdout)
+    assert re.search(r"retries *= *5\b.*objcached.conf:2", result.stdout)
+    assert "secret_access_key" in result.stdout and origin.secret_access_key not in result.stdout
+
+
+def test_check_passes_a_sound_set_up_and_names_an_origin_that_is_down(origin, make_daemon):
+    daemon = make_daemon({"origin.retries": 0})
+    assert daemon.run("--check").returncode == 0
+    origin.go_down()
+    result = daemon.run("--check")
+    assert result.returncode == 1
+    assert f"127.0.0.1:{origin.port}" in result.stdout + result.stderr
+
+
+def test_check_names_a_cache_directory_that_cannot_be_used(make_daemon, tmp_path):
+    (tmp_path / "file").touch()
+    result = make_daemon({"cache.dirs": tmp_path / "file"}).run("--check")
+    assert result.returncode in (1, 2)
+    assert str(tmp_path / "file") in result.stdout + result.stderr
