@@ -86,6 +86,7 @@ struct origin_settings {
     char *bucket;
     struct settings_list buckets;
     char *access_key_id, *secret_access_key, *session_token;
+    char *access_key_id_file, *secret_access_key_file; /* already read into the above */
     char *profile;
     enum settings_credentials credentials;
     enum settings_addressing addressing;
@@ -132,7 +133,8 @@ struct rule_settings {
 struct client_settings {
     char *name;
     char *access_key_id, *secret_access_key;
-    struct settings_list read, write; /* of BUCKET/PREFIX */
+    char *access_key_id_file, *secret_access_key_file; /* already read into the above */
+    struct settings_list read, write;                  /* of BUCKET/PREFIX; each has its slash */
 };
 
 struct settings {
@@ -144,6 +146,7 @@ struct settings {
     struct rule_settings *rules;
     struct client_settings *clients;
     size_t origin_count, rule_count, client_count;
+    struct draft *draft; /* what was given, and where */
 };
 
 struct settings_input {
@@ -151,6 +154,8 @@ struct settings_input {
     const char *const *overrides; /* each "section.key=value" */
     size_t override_count;
     char *const *environment;
+    struct text content; /* if present, it stands for what the file holds */
+    bool isolated;       /* touch no file system: expand no glob and read no key file */
 };
 
 /* NULL when anything is wrong. Appends a line to `faults` for each fault, and one to `warnings`
@@ -172,6 +177,10 @@ void settings_print(const struct settings *settings, struct buffer *out);
 /* Appends every setting with its default, its variables and its meaning, for --help. */
 void settings_help(struct buffer *out);
 
-/* Appends the name of each setting that differs and that only a restart can apply. */
+/* Appends the name of each setting that differs and that only a restart can apply, with ", "
+ * between them. */
 void settings_needing_restart(const struct settings *running, const struct settings *next,
                               struct buffer *out);
+
+/* Gives those settings their running values in `next`, so that a reload can use all of it. */
+void settings_keep_running(const struct settings *running, struct settings *next);

@@ -1,0 +1,216 @@
+/* Reads the settings file through inih.
+ *
+ * How inih treats long lines, long section names, indentation and trailing comments is fixed when
+ * it is built, and would cut values short in silence. So it is fed through a reader that trims
+ * each line and shows it only as much as fits. inih finds the comments and the keys; section
+ * titles and values are taken from the whole line. */
+#include <errno.h>
+#include <fcntl.h>
+#include <iconv.h>
+#include <ini.h>
+#include <stdio.h>
+#include <unistd.h>
+
+#include "daemon/settings/quoting.h"
+#include "daemon/settings/steps.h"
+#include "daemon/settings/syntax.h"
+
+#define FILE_SIZE_MAX (4 * MIB)
+#define BYTE_ORDER_MARK TEXT("\xef\xbb\xbf")
+#define NO_BREAK_SPACE TEXT("\xc2\xa0")
+
+struct reader {
+    struct draft *draft;
+    struct text rest, line;
+    struct draft_source source;
+    struct draft_section *section; /* NULL under a title that was refused */
+    bool titled;                   /* some title has been seen */
+    bool unclaimed;                /* inih has not yet found a key in this line */
+};
+
+bool settings_slurp(const char *path, size_t most, struct buffer *out)
+{
+    int file = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
+    if (file < 0)
+        return false;
+    ssize_t got;
+    do {
+        got = read(file, buffer_reserve(out, 4 * KIB), 4 * KIB);
+        out->length += (size_t)MAX(got, 0);
+    } while ((got > 0 && out->length <= most) || (got < 0 && errno == EINTR));
+    int error = got < 0 ? errno : EFBIG;
+    close(file);
+    errno = error;
+    return got == 0;
+}
+
+/* By the byte-order mark, or else by where the zero bytes of a first ASCII character fall. */
+static const char *wide_encoding(struct text text)
+{
+    if (text.length < 4)
+        return NULL;
+    const char *bytes = text.data;
+    if (!bytes[0] && !bytes[1])
+        return bytes[3] ? "UTF-32BE" : NULL;
+    if (text_starts_with(text, TEXT("\xff\xfe")) || !bytes[1])
+        return bytes[2] || bytes[3] ? "UTF-16LE" : "UTF-32LE";
+    return text_starts_with(text, TEXT("\xfe\xff")) || !bytes[0] ? "UTF-16BE" : NULL;
+}
+
+static bool convert(const char *encoding, struct text text, struct buffer *out)
+{
+    iconv_t converter = iconv_open("UTF-8", encoding);
+    if ((intptr_t)converter == -1)
+        return false;
+    size_t room = 2 * text.length;
+    char *from = (char *)text.data, *to = buffer_reserve(out, room);
+    bool converted = iconv(converter, &from, &text.length, &to, &room) != (size_t)-1;
+    out->length = (size_t)(to - out->data);
+    iconv_close(converter);
+    return converted;
+}
+
+/* Also drops what comes along unseen when text is pasted or files are joined. */
+static struct text trim(struct text text)
+{
+    const struct text unseen[] = {BYTE_ORDER_MARK, NO_BREAK_SPACE, TEXT("\xe2\x80\x8b"), TEXT("\f"),
+                                  TEXT("\x1a")};
+    size_t before;
+    do {
+        before = text.length;
+        text = text_trim(text);
+        for (size_t i = 0; i < COUNT_OF(unseen); i++) {
+            if (text_starts_with(text, unseen[i]))
+                text = text_after(text, unseen[i].length);
+            if (text_ends_with(text, unseen[i]))
+                text.length -= unseen[i].length;
+        }
+    } while (text.length < before);
+    return text;
+}
+
+static struct text take_line(struct text *rest)
+{
+    size_t length = 0;
+    while (length < rest->length && rest->data[length] != '\n' && rest->data[length] != '\r')
+        length++;
+    struct text line = text_first(*rest, length), end = text_after(*rest, length);
+    *rest = text_after(end, text_starts_with(end, TEXT("\r\n")) ? 2 : 1);
+    return trim(line);
+}
+
+/* A rule's glob may hold ']', so the title ends at the first one that ends the line. */
+static void read_title(struct reader *reader)
+{
+    struct text line = reader->line;
+    reader->titled = true;
+    reader->section = NULL;
+    for (size_t i = 1; i < line.length; i++) {
+        if (line.data[i] == ']' && quoting_is_comment(text_after(line, i + 1))) {
+            reader->section =
+                draft_open(reader->draft, text_after(text_first(line, i), 1), reader->source);
+            return;
+        }
+    }
+    draft_fault(reader->draft, reader->source, "a section's title must end its line with ']'");
+}
+
+/* Returns what inih is to see of the line. */
+static struct text screen_line(struct reader *reader)
+{
+    if (quoting_is_comment(reader->line))
+        return reader->line;
+    if (syntax_has_control(reader->line)) {
+        draft_fault(reader->draft, reader->source, "the line holds a control character");
+    } else if (reader->line.data[0] == '[') {
+        read_title(reader);
+    } else {
+        reader->unclaimed = true;
+        return reader->line;
+    }
+    return TEXT("");
+}
+
+static char *feed_line(char *out, int size, void *context)
+{
+    struct reader *reader = context;
+    /* inih reports only its first bad line, and the operator wants them all. */
+    if (reader->unclaimed)
+        draft_fault(reader->draft, reader->source,
+                    "expected \"key = value\" or \"[section]\"; a value cannot go on over lines");
+    reader->unclaimed = false;
+    if (reader->rest.length == 0)
+        return NULL;
+    reader->line = take_line(&reader->rest);
+    reader->source.position++;
+    struct text shown = text_first(screen_line(reader), (size_t)size - 3);
+    snprintf(out, (size_t)size, "%.*s\n", TEXT_FORMAT(shown));
+    return out;
+}
+
+static void read_value(struct reader *reader, const struct setting *setting, struct text value)
+{
+    const struct draft_entry *earlier = draft_entry(reader->section, setting);
+    const char *cause = quoting_value(setting, &value);
+    if (earlier->text)
+        draft_fault(reader->draft, reader->source,
+                    "\"%s\" is already set on line %u; keep one of the two", setting->name,
+                    earlier->source.position);
+    else if (cause)
+        draft_fault(reader->draft, reader->source, "%s: %s", setting->name, cause);
+    else
+        draft_set(reader->section, setting, value, reader->source);
+}
+
+static int take_key(void *context, const char *title, const char *name, const char *cut_value)
+{
+    (void)title;
+    struct reader *reader = context;
+    if (!name || !*name || !cut_value)
+        return 1;
+    reader->unclaimed = false;
+    if (!reader->titled)
+        draft_fault(reader->draft, reader->source,
+                    "a setting must come under a title, such as [origin]");
+    if (!reader->section)
+        return 1;
+    const struct setting *setting =
+        draft_setting(reader->draft, reader->section, trim(text_of(name)), reader->source);
+    struct text after_key = text_trim(text_after(reader->line, strlen(name)));
+    if (setting)
+        read_value(reader, setting, trim(text_after(after_key, 1)));
+    return 1;
+}
+
+static bool parse(struct draft *draft, struct text content)
+{
+    struct reader reader = {.draft = draft, .source = {.level = LEVEL_FILE}};
+    struct buffer converted = {0};
+    const char *encoding = wide_encoding(content);
+    bool readable = !encoding || convert(encoding, content, &converted);
+    reader.rest = encoding ? buffer_text(&converted) : content;
+    if (!readable)
+        draft_fault(draft, reader.source,
+                    "it looks like %s but cannot be read as that; save it as UTF-8", encoding);
+    else if (ini_parse_stream(feed_line, &reader, take_key, &reader) < 0)
+        draft_fault(draft, reader.source, "there is no memory to parse it");
+    buffer_free(&converted);
+    return readable;
+}
+
+bool settings_read_file(struct draft *draft)
+{
+    if (draft->input->content.data)
+        return parse(draft, draft->input->content);
+    if (!draft->input->file)
+        return true;
+    struct buffer content = {0};
+    bool readable = settings_slurp(draft->input->file, FILE_SIZE_MAX, &content);
+    if (readable)
+        readable = parse(draft, buffer_text(&content));
+    else
+        draft_fault(draft, (struct draft_source){.level = LEVEL_FILE},
+                    "cannot read the settings file: %s", strerror(errno));
+    buffer_free(&content);
+    return readable;
+}
