@@ -9,6 +9,13 @@ void buffer_free(struct buffer *buffer)
     *buffer = (struct buffer){0};
 }
 
+void buffer_reset(struct buffer *buffer, size_t keep)
+{
+    if (buffer->capacity > keep)
+        buffer_free(buffer);
+    buffer->length = 0;
+}
+
 char *buffer_reserve(struct buffer *buffer, size_t extra)
 {
     if (!buffer->data || extra > buffer->capacity - buffer->length) {

@@ -13,6 +13,9 @@ struct buffer {
 
 void buffer_free(struct buffer *buffer);
 
+/* Empties the buffer, and keeps its memory only up to a capacity of `keep`. */
+void buffer_reset(struct buffer *buffer, size_t keep);
+
 /* Makes room for `extra` more bytes and returns where they go. The caller adds to `length`. */
 char *buffer_reserve(struct buffer *buffer, size_t extra);
 

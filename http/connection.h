@@ -1,0 +1,47 @@
+/* One client's sequence of exchanges, one at a time and in order. For server.c and exchange.c. */
+#pragma once
+
+#include "http/server.h"
+#include "http/stream.h"
+
+struct connection {
+    struct stream stream;
+    struct list node;
+    struct server *server;
+    struct exchange *exchange; /* NULL between requests */
+    enum {
+        CONNECTION_NEW,     /* nothing has come yet */
+        CONNECTION_IDLE,    /* after a reply */
+        CONNECTION_IN_HEAD, /* part of a head has come */
+        CONNECTION_BUSY,
+        CONNECTION_CLOSED,
+    } state;
+    size_t scanned;
+    enum {
+        SENDING_NOTHING,
+        SENDING_CONTINUE,
+        SENDING_REPLY
+    } sending;
+    bool reply_waits; /* behind a "100 Continue" */
+    struct text waiting_body;
+    struct task task;
+    union server_address client;
+};
+
+void connection_open(struct server *server, int fd, bool tls, const union server_address *client);
+
+/* Answers 503 without reading, and closes `fd`. */
+void connection_turn_away(int fd, bool tls);
+
+void connection_drain(struct connection *connection);
+
+/* Whether another request may follow the current one. */
+bool connection_can_go_on(const struct connection *connection);
+
+/* Sends the exchange's `reply`, then `body`. */
+void connection_send(struct connection *connection, struct text body);
+
+void connection_read_body(struct connection *connection);
+
+/* Frees the exchange. The connection goes on if the reply was `whole` and promised so. */
+void connection_end_exchange(struct connection *connection, bool whole);

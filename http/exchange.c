@@ -1,0 +1,198 @@
+#include "http/exchange.h"
+
+#include "http/connection.h"
+#include "http/date.h"
+
+static const char *reason_of(unsigned status)
+{
+    static const char *const reasons[] = {
+        [200] = "OK",
+        [202] = "Accepted",
+        [204] = "No Content",
+        [206] = "Partial Content",
+        [301] = "Moved Permanently",
+        [304] = "Not Modified",
+        [307] = "Temporary Redirect",
+        [400] = "Bad Request",
+        [403] = "Forbidden",
+        [404] = "Not Found",
+        [405] = "Method Not Allowed",
+        [408] = "Request Timeout",
+        [409] = "Conflict",
+        [411] = "Length Required",
+        [412] = "Precondition Failed",
+        [414] = "URI Too Long",
+        [416] = "Requested Range Not Satisfiable",
+        [431] = "Request Header Fields Too Large",
+        [500] = "Internal Server Error",
+        [501] = "Not Implemented",
+        [502] = "Bad Gateway",
+        [503] = "Service Unavailable",
+        [504] = "Gateway Timeout",
+    };
+    return status < COUNT_OF(reasons) && reasons[status] ? reasons[status] : "Unknown";
+}
+
+void exchange_begin(struct exchange *exchange, unsigned status)
+{
+    assert(!exchange->committed);
+    struct buffer *reply = &exchange->reply;
+    exchange->status = status;
+    exchange->body_sent = 0;
+    reply->length = 0;
+    buffer_append_text(reply, TEXT("HTTP/1.1 "));
+    buffer_append_number(reply, status);
+    buffer_append_char(reply, ' ');
+    buffer_append_text(reply, text_of(reason_of(status)));
+    buffer_append_text(reply, TEXT("\r\n"));
+}
+
+static void write_date(struct buffer *reply)
+{
+    static struct buffer date;
+    static time_t date_time;
+    if (date_time != clock_wall()) {
+        date_time = clock_wall();
+        date.length = 0;
+        date_write_http(&date, date_time);
+    }
+    headers_write(reply, TEXT("Date"), buffer_text(&date));
+}
+
+static void write_framing(struct exchange *exchange, uint64_t length)
+{
+    struct buffer *reply = &exchange->reply;
+    bool bodiless = exchange->status == 204 || exchange->status == 304;
+    if (length != EXCHANGE_LENGTH_UNKNOWN && !bodiless) {
+        buffer_append_text(reply, TEXT("Content-Length: "));
+        buffer_append_number(reply, length);
+        buffer_append_text(reply, TEXT("\r\n"));
+    }
+    exchange->body_length = length;
+    if (bodiless || exchange->request.method == HTTP_HEAD) {
+        exchange->framing = FRAMING_NONE;
+    } else if (length != EXCHANGE_LENGTH_UNKNOWN) {
+        exchange->framing = FRAMING_LENGTH;
+    } else if (exchange->request.is_http_1_0) {
+        exchange->framing = FRAMING_CLOSE;
+    } else {
+        exchange->framing = FRAMING_CHUNKED;
+        buffer_append_text(reply, TEXT("Transfer-Encoding: chunked\r\n"));
+    }
+}
+
+void exchange_end_head(struct exchange *exchange, uint64_t length)
+{
+    struct buffer *reply = &exchange->reply;
+    write_date(reply);
+    if (exchange->cache)
+        headers_write(reply, TEXT("X-Cache"), text_of(exchange->cache));
+    write_framing(exchange, length);
+    exchange->keep_alive =
+        connection_can_go_on(exchange->connection) && exchange->framing != FRAMING_CLOSE;
+    if (!exchange->keep_alive)
+        buffer_append_text(reply, TEXT("Connection: close\r\n"));
+    else if (exchange->request.is_http_1_0)
+        buffer_append_text(reply, TEXT("Connection: keep-alive\r\n"));
+    buffer_append_text(reply, TEXT("\r\n"));
+}
+
+static void count_body(struct exchange *exchange, size_t length)
+{
+    exchange->body_sent += length;
+    assert(exchange->body_sent <= exchange->body_length);
+}
+
+void exchange_write(struct exchange *exchange, struct text body)
+{
+    if (exchange->framing == FRAMING_NONE || body.length == 0)
+        return;
+    if (exchange->framing == FRAMING_CHUNKED)
+        buffer_printf(&exchange->reply, "%zx\r\n", body.length);
+    buffer_append_text(&exchange->reply, body);
+    if (exchange->framing == FRAMING_CHUNKED)
+        buffer_append_text(&exchange->reply, TEXT("\r\n"));
+    count_body(exchange, body.length);
+}
+
+char *exchange_reserve(struct exchange *exchange, size_t length)
+{
+    assert(exchange->framing == FRAMING_LENGTH);
+    return buffer_reserve(&exchange->reply, length);
+}
+
+void exchange_commit(struct exchange *exchange, size_t length)
+{
+    exchange->reply.length += length;
+    count_body(exchange, length);
+}
+
+static void start_sending(struct exchange *exchange, exchange_callback *done)
+{
+    if (!exchange->committed)
+        exchange->first_sent = clock_now();
+    exchange->committed = true;
+    exchange->on_sent = done;
+}
+
+void exchange_send(struct exchange *exchange, struct text body, exchange_callback *done)
+{
+    if (exchange->framing == FRAMING_LENGTH) {
+        count_body(exchange, body.length);
+    } else {
+        exchange_write(exchange, body);
+        body = TEXT_NONE;
+    }
+    start_sending(exchange, done);
+    connection_send(exchange->connection, body);
+}
+
+ssize_t exchange_send_file(struct exchange *exchange, int fd, uint64_t offset, size_t length,
+                           exchange_callback *done)
+{
+    assert(exchange->framing == FRAMING_LENGTH);
+    start_sending(exchange, done);
+    ssize_t sent =
+        stream_send_file(&exchange->connection->stream, &exchange->reply, fd, offset, length);
+    count_body(exchange, (size_t)MAX(sent, 0));
+    return sent;
+}
+
+bool exchange_is_tls(const struct exchange *exchange)
+{
+    return exchange->connection->stream.tls != NULL;
+}
+
+const char *exchange_client(const struct exchange *exchange)
+{
+    return server_address_name(&exchange->connection->client);
+}
+
+void exchange_read_body(struct exchange *exchange, exchange_callback *done)
+{
+    assert(!exchange->on_body);
+    exchange->on_body = done;
+    connection_read_body(exchange->connection);
+}
+
+static void on_finished(struct exchange *exchange, bool ok)
+{
+    connection_end_exchange(exchange->connection, ok);
+}
+
+void exchange_finish(struct exchange *exchange)
+{
+    assert(exchange->framing != FRAMING_LENGTH || exchange->body_sent == exchange->body_length);
+    exchange->on_body = NULL;
+    if (exchange->framing == FRAMING_CHUNKED)
+        buffer_append_text(&exchange->reply, TEXT("0\r\n\r\n"));
+    if (exchange->reply.length)
+        exchange_send(exchange, TEXT_NONE, on_finished);
+    else
+        connection_end_exchange(exchange->connection, true);
+}
+
+void exchange_abort(struct exchange *exchange)
+{
+    connection_end_exchange(exchange->connection, false);
+}

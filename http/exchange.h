@@ -1,0 +1,76 @@
+/* One request and its reply.
+ *
+ * The handler owns the exchange from the moment it is given until it calls exchange_finish() or
+ * exchange_abort(), whatever happens to the client: a dead one shows only as a failed send or read.
+ * One send and one read may be under way together, and no callback runs inside the call that asked
+ * for it. Finish or abort only when no send is under way; a read under way is dropped. */
+#pragma once
+
+#include "http/request.h"
+#include "io/clock.h"
+
+#define EXCHANGE_LENGTH_UNKNOWN UINT64_MAX
+
+struct exchange;
+
+/* `ok` is false when the client has gone, stalled or sent a malformed body. */
+typedef void exchange_callback(struct exchange *exchange, bool ok);
+
+struct exchange {
+    void *owner;       /* the handler's */
+    const char *cache; /* the handler's X-Cache value, or NULL; set it before exchange_end_head() */
+    micros started, first_sent;
+    unsigned status;
+    uint64_t body_sent;
+    bool committed; /* some of the reply has gone out, so it cannot be begun again */
+
+    struct connection *connection;
+    exchange_callback *on_sent, *on_body;
+    enum {
+        FRAMING_NONE,
+        FRAMING_LENGTH,
+        FRAMING_CHUNKED,
+        FRAMING_CLOSE
+    } framing;
+    uint64_t body_length;
+    bool keep_alive;
+
+    struct buffer reply; /* what goes out with the next send */
+    struct request request;
+};
+
+/* Starts the reply, dropping any earlier start. Add headers with headers_write() on `reply`. */
+void exchange_begin(struct exchange *exchange, unsigned status);
+
+/* Adds Date, X-Cache and the framing. In a reply to HEAD, `length` is that of the unsent body. */
+void exchange_end_head(struct exchange *exchange, uint64_t length);
+
+/* Copies body bytes into `reply`. A reply that can have no body ignores them. */
+void exchange_write(struct exchange *exchange, struct text body);
+
+/* Room in `reply` for body bytes, which count once they are committed. Needs a known length. */
+char *exchange_reserve(struct exchange *exchange, size_t length);
+void exchange_commit(struct exchange *exchange, size_t length);
+
+/* Sends `reply`, then `body`, which stays until the callback and may be empty. */
+void exchange_send(struct exchange *exchange, struct text body, exchange_callback *done);
+
+/* Sends `reply`, then up to `length` resident bytes of a file, without copying them. Returns at
+ * once how many went, or -1 if the file is at fault. The callback says when to go on. */
+ssize_t exchange_send_file(struct exchange *exchange, int fd, uint64_t offset, size_t length,
+                           exchange_callback *done);
+
+bool exchange_is_tls(const struct exchange *exchange);
+
+/* The client's address, in a static buffer. */
+const char *exchange_client(const struct exchange *exchange);
+
+/* Replaces `request.body` with the next bytes of the body. It may be empty once
+ * `request.complete`. The first call answers "Expect: 100-continue". */
+void exchange_read_body(struct exchange *exchange, exchange_callback *done);
+
+/* Sends what is left in `reply`, and gives the exchange up. */
+void exchange_finish(struct exchange *exchange);
+
+/* Gives the exchange up and ends the connection, so that the client sees a reply cut short. */
+void exchange_abort(struct exchange *exchange);

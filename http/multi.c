@@ -1,0 +1,108 @@
+#include "http/multi.h"
+
+#include <poll.h>
+#include <stdlib.h>
+
+#include "io/log.h"
+#include "io/ring.h"
+#include "io/timer.h"
+
+#define IDLE_CONNECTIONS_MAX 256L
+
+/* Lives until libcurl has dropped the socket and the last poll has completed. */
+struct watch {
+    curl_socket_t fd;
+    unsigned wanted, polled;
+    bool dropped, acting;
+    struct ring_op poll;
+};
+
+static CURLM *multi;
+static void (*on_finished)(CURL *easy, CURLcode code);
+static struct timer timeout;
+
+static void on_ready(struct ring_op *op, int result);
+
+static void act(curl_socket_t fd, int events)
+{
+    int count;
+    curl_multi_socket_action(multi, fd, events, &count);
+    for (CURLMsg *message; (message = curl_multi_info_read(multi, &count));)
+        if (message->msg == CURLMSG_DONE)
+            on_finished(message->easy_handle, message->data.result);
+}
+
+static void update(struct watch *watch)
+{
+    if (watch->acting)
+        return;
+    if (watch->poll.pending) {
+        if (watch->polled && watch->polled != watch->wanted) {
+            watch->polled = 0;
+            ring_cancel(&watch->poll);
+        }
+    } else if (watch->dropped) {
+        free(watch);
+    } else if (watch->wanted) {
+        watch->polled = watch->wanted;
+        io_uring_prep_poll_add(ring_prepare(&watch->poll, on_ready), watch->fd, watch->wanted);
+    }
+}
+
+static void on_ready(struct ring_op *op, int result)
+{
+    struct watch *watch = CONTAINER_OF(op, struct watch, poll);
+    if (result > 0 && !watch->dropped) {
+        watch->acting = true;
+        /* Errors are for libcurl's own read or write to find, after any bytes that came first. */
+        int failed = POLLERR | POLLHUP | POLLRDHUP;
+        act(watch->fd, (result & (POLLIN | failed) ? CURL_CSELECT_IN : 0) |
+                           (result & (POLLOUT | failed) ? CURL_CSELECT_OUT : 0));
+        watch->acting = false;
+    }
+    update(watch);
+}
+
+static int on_socket(CURL *easy, curl_socket_t fd, int what, void *unused, void *assigned)
+{
+    (void)easy, (void)unused;
+    struct watch *watch = assigned;
+    if (!watch) {
+        watch = base_zeroed(sizeof *watch);
+        watch->fd = fd;
+        curl_multi_assign(multi, fd, watch);
+    }
+    watch->dropped = what == CURL_POLL_REMOVE;
+    watch->wanted = (what & CURL_POLL_IN ? POLLIN : 0U) | (what & CURL_POLL_OUT ? POLLOUT : 0U);
+    update(watch);
+    return 0;
+}
+
+static void on_timeout(struct timer *timer)
+{
+    (void)timer;
+    act(CURL_SOCKET_TIMEOUT, 0);
+}
+
+static int on_timer_change(CURLM *handle, long milliseconds, void *unused)
+{
+    (void)handle, (void)unused;
+    if (milliseconds < 0)
+        timer_stop(&timeout);
+    else
+        timer_start(&timeout, milliseconds * MILLISECOND, on_timeout);
+    return 0;
+}
+
+CURLM *multi_handle(void (*finished)(CURL *easy, CURLcode code))
+{
+    if (multi)
+        return multi;
+    if (curl_global_init(CURL_GLOBAL_DEFAULT) != CURLE_OK || !(multi = curl_multi_init()))
+        log_fatal("cannot start libcurl");
+    on_finished = finished;
+    curl_multi_setopt(multi, CURLMOPT_SOCKETFUNCTION, on_socket);
+    curl_multi_setopt(multi, CURLMOPT_TIMERFUNCTION, on_timer_change);
+    curl_multi_setopt(multi, CURLMOPT_MAXCONNECTS, IDLE_CONNECTIONS_MAX);
+    return multi;
+}

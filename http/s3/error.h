@@ -1,0 +1,14 @@
+/* Errors in S3's XML. */
+#pragma once
+
+#include "http/exchange.h"
+
+/* Appends an error document. `details` are further elements, already XML. */
+void error_write(struct buffer *out, const char *code, struct text message, struct text details);
+
+/* Answers with an XML document, and finishes the exchange. */
+void error_reply_document(struct exchange *exchange, unsigned status, struct text document);
+
+/* Answers with an error of our own, and finishes the exchange. The message may hold any text. */
+void error_reply(struct exchange *exchange, unsigned status, const char *code, const char *format,
+                 ...) PRINTF_LIKE(4, 5);

@@ -1,0 +1,119 @@
+#include "http/server.h"
+
+#include <arpa/inet.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "http/connection.h"
+#include "io/log.h"
+
+#define ACCEPT_PAUSE (50 * MILLISECOND)
+
+struct listener {
+    struct list node;
+    struct server *server;
+    int fd;
+    bool tls;
+    bool on_reserve; /* this accept uses the descriptor that was held back */
+    struct ring_op accept;
+    struct timer pause;
+    union server_address client;
+    socklen_t client_length;
+};
+
+/* Held back so that a client can still be told that there are no descriptors left. */
+static int reserve_fd = -1;
+
+static void on_accepted(struct ring_op *op, int result);
+
+/* One connection at a time, not multishot: each accept sends this worker to the back of the
+ * socket's queue of waiters, so connections go round the workers, and a busy one takes fewer. */
+static void accept_next(struct listener *listener)
+{
+    if (listener->server->draining) {
+        close(listener->fd);
+        list_remove(&listener->node);
+        free(listener);
+        return;
+    }
+    if (reserve_fd < 0 && !listener->on_reserve)
+        reserve_fd = open("/dev/null", O_RDONLY | O_CLOEXEC);
+    listener->client_length = sizeof listener->client;
+    io_uring_prep_accept(ring_prepare(&listener->accept, on_accepted), listener->fd,
+                         &listener->client.any, &listener->client_length,
+                         SOCK_NONBLOCK | SOCK_CLOEXEC);
+}
+
+static void on_pause_over(struct timer *timer)
+{
+    accept_next(CONTAINER_OF(timer, struct listener, pause));
+}
+
+static void open_connection(struct listener *listener, int fd)
+{
+    struct server *server = listener->server;
+    if (listener->on_reserve)
+        reserve_fd = open("/dev/null", O_RDONLY | O_CLOEXEC);
+    bool admitted = reserve_fd >= 0 && (!server->admit || server->admit());
+    if (admitted)
+        connection_open(server, fd, listener->tls, &listener->client);
+    else
+        connection_turn_away(fd, listener->tls);
+}
+
+static void on_accepted(struct ring_op *op, int result)
+{
+    struct listener *listener = CONTAINER_OF(op, struct listener, accept);
+    if (result >= 0)
+        open_connection(listener, result);
+    listener->on_reserve = (result == -EMFILE || result == -ENFILE) && reserve_fd >= 0;
+    if (listener->on_reserve) {
+        log_warning("accept: out of descriptors; raise the limit (ulimit -n, LimitNOFILE)");
+        close(reserve_fd);
+        reserve_fd = -1;
+    } else if (result < 0 && result != -ECANCELED && result != -ECONNABORTED) {
+        log_warning("accept: %s", strerror(-result));
+        timer_start(&listener->pause, ACCEPT_PAUSE, on_pause_over);
+        return;
+    }
+    accept_next(listener);
+}
+
+void server_init(struct server *server)
+{
+    list_init(&server->listeners);
+    list_init(&server->connections);
+}
+
+void server_listen(struct server *server, int fd, bool tls)
+{
+    struct listener *listener = base_zeroed(sizeof *listener);
+    *listener = (struct listener){.server = server, .fd = fd, .tls = tls};
+    list_append(&server->listeners, &listener->node);
+    accept_next(listener);
+}
+
+void server_drain(struct server *server)
+{
+    server->draining = true;
+    list_for_each (node, &server->listeners)
+        ring_cancel(&CONTAINER_OF(node, struct listener, node)->accept);
+    list_for_each (node, &server->connections)
+        connection_drain(CONTAINER_OF(node, struct connection, node));
+}
+
+bool server_drained(const struct server *server)
+{
+    return list_empty(&server->listeners) && list_empty(&server->connections);
+}
+
+const char *server_address_name(const union server_address *address)
+{
+    static char name[INET6_ADDRSTRLEN];
+    const void *bytes = &address->v6.sin6_addr;
+    if (address->any.sa_family == AF_INET)
+        bytes = &address->v4.sin_addr;
+    return inet_ntop(address->any.sa_family, bytes, name, sizeof name) ? name : "unknown";
+}

@@ -1,0 +1,74 @@
+/* One client's socket on the ring, plain or TLS: input with backpressure, one send at a time,
+ * deadlines, and a close that does not destroy the last reply. It knows nothing of HTTP.
+ *
+ * No event is delivered from inside a call to this module. */
+#pragma once
+
+#include <sys/socket.h>
+
+#include "http/tls.h"
+#include "io/ring.h"
+#include "io/timer.h"
+
+struct stream;
+
+struct stream_events {
+    void (*changed)(struct stream *stream); /* look at `input`, `ended`, `late` and `broken` */
+    void (*sent)(struct stream *stream);    /* the send is over: look at `broken` */
+    void (*closed)(struct stream *stream);  /* the last event; the owner may free the stream */
+};
+
+struct stream {
+    struct buffer input;
+    bool ended;  /* the peer sends no more, though it may still be reading */
+    bool late;   /* nothing came in time; see stream_expect() */
+    bool broken; /* nothing more can be sent */
+
+    int fd;
+    const struct stream_events *events;
+    micros patience; /* with a peer that takes nothing of what is sent */
+    enum {
+        STREAM_OPEN,
+        STREAM_FINISHING,
+        STREAM_LINGERING,
+        STREAM_CLOSING
+    } state;
+    micros linger;  /* for the peer to close after we have */
+    bool sending;   /* the owner awaits `sent` */
+    bool throttled; /* input has piled up once, so it is now asked for piece by piece */
+    struct ring_op receive, send;
+    struct iovec parts[2];
+    struct msghdr message;
+    struct task task;
+    struct timer timer;
+    micros input_deadline, send_deadline;
+    int unacknowledged; /* bytes in the socket when the send deadline last passed */
+    struct tls *tls;
+    struct buffer tls_queued, tls_sending;
+};
+
+/* Takes over `fd`, which is non-blocking. `stream` is zeroed, and `tls` may be NULL. */
+void stream_open(struct stream *stream, int fd, SSL_CTX *tls, micros patience,
+                 const struct stream_events *events);
+
+/* Drops input that the owner has dealt with, and lets more in. */
+void stream_consume(struct stream *stream, size_t length);
+
+/* Sets `late` after `wait`, unless it is called again first. FOREVER never does. */
+void stream_expect(struct stream *stream, micros wait);
+
+/* Sends both texts, which stay until `sent`. */
+void stream_send(struct stream *stream, struct text first, struct text second);
+
+/* Sends what the socket takes at once: `head`, from which it removes what went, then bytes of a
+ * file whose pages are resident. Returns how many of those went, or -1 if the file is short or
+ * unreadable. `sent` follows when the socket has room again. Not for TLS. */
+ssize_t stream_send_file(struct stream *stream, struct buffer *head, int fd, uint64_t offset,
+                         size_t length);
+
+/* Shortens the wait for the peer's own close, for a process that is ending. */
+void stream_hurry(struct stream *stream);
+
+/* Both end in `closed`. The first lets the peer read all that was sent; the second resets. */
+void stream_close(struct stream *stream);
+void stream_reset(struct stream *stream);

@@ -1,0 +1,299 @@
+#include "http/transfer.h"
+
+#include <stdlib.h>
+
+#include "http/multi.h"
+#include "io/log.h"
+#include "io/ring.h"
+#include "io/timer.h"
+
+#define REPLY_HEAD_MAX (64 * KIB)
+#define SOCKET_BUFFER (256 * 1024L)
+
+struct transfer {
+    CURL *easy;
+    struct curl_slist *header_list;
+    const struct transfer_events *events;
+    void *owner;
+    bool added, paused, head_seen, cancelled;
+    struct task task; /* libcurl cannot be called from its own callbacks */
+    struct timer silence;
+    micros timeout, last_heard;
+    struct buffer head;
+    const char *fault; /* ours, when we made libcurl stop */
+    char curl_error[CURL_ERROR_SIZE];
+};
+
+static void on_finished(CURL *easy, CURLcode code);
+
+static void destroy(struct transfer *transfer)
+{
+    if (transfer->added)
+        curl_multi_remove_handle(multi_handle(on_finished), transfer->easy);
+    curl_easy_cleanup(transfer->easy);
+    curl_slist_free_all(transfer->header_list);
+    ring_undefer(&transfer->task);
+    timer_stop(&transfer->silence);
+    buffer_free(&transfer->head);
+    free(transfer);
+}
+
+static void end(struct transfer *transfer, enum transfer_result result, const char *cause)
+{
+    if (!transfer->cancelled)
+        transfer->events->done(transfer->owner, result, cause);
+    destroy(transfer);
+}
+
+static enum transfer_result result_of(CURLcode code)
+{
+    switch (code) {
+    case CURLE_OK:
+        return TRANSFER_OK;
+    case CURLE_OPERATION_TIMEDOUT:
+        return TRANSFER_TIMED_OUT;
+    case CURLE_COULDNT_RESOLVE_HOST:
+    case CURLE_COULDNT_CONNECT:
+    case CURLE_SSL_CONNECT_ERROR:
+    case CURLE_SSL_CACERT_BADFILE:
+    case CURLE_PEER_FAILED_VERIFICATION:
+        return TRANSFER_UNREACHABLE;
+    default:
+        return TRANSFER_BROKEN;
+    }
+}
+
+static void fail_with(struct transfer *transfer, CURLcode code)
+{
+    const char *cause = transfer->curl_error[0] ? transfer->curl_error : curl_easy_strerror(code);
+    end(transfer, result_of(code), transfer->fault ? transfer->fault : cause);
+}
+
+static void on_finished(CURL *easy, CURLcode code)
+{
+    char *pointer;
+    curl_easy_getinfo(easy, CURLINFO_PRIVATE, &pointer);
+    struct transfer *transfer = (void *)pointer;
+    if (code != CURLE_OK)
+        fail_with(transfer, code);
+    else if (!transfer->head_seen)
+        end(transfer, TRANSFER_BROKEN, "the reply ended inside its head");
+    else
+        end(transfer, TRANSFER_OK, "");
+}
+
+static void on_silence(struct timer *timer)
+{
+    struct transfer *transfer = CONTAINER_OF(timer, struct transfer, silence);
+    if (transfer->paused)
+        transfer->last_heard = clock_now();
+    micros left = transfer->last_heard + transfer->timeout - clock_now();
+    if (left > 0)
+        timer_start(timer, left, on_silence);
+    else
+        end(transfer, TRANSFER_TIMED_OUT, "it was silent for longer than origin.timeout");
+}
+
+static const char *parse_head(struct text lines, struct transfer_reply *reply)
+{
+    reply->length = TRANSFER_LENGTH_UNKNOWN;
+    reply->headers.count = 0;
+    text_split(&lines, '\n');
+    for (struct header field; headers_next(&lines, &field);) {
+        if (field.name.length == 0 || memchr(field.name.data, ' ', field.name.length) ||
+            !headers_value_is_safe(field.name) || !headers_value_is_safe(field.value))
+            continue;
+        if (!headers_add(&reply->headers, field.name, field.value))
+            return "the reply has too many headers";
+        if (!text_equal_nocase(field.name, TEXT("content-length")))
+            continue;
+        uint64_t length;
+        if (!text_to_number(field.value, &length) ||
+            (reply->length != TRANSFER_LENGTH_UNKNOWN && reply->length != length))
+            return "the reply's Content-Length is malformed";
+        reply->length = length;
+    }
+    if (headers_find(&reply->headers, TEXT("transfer-encoding")).data)
+        reply->length = TRANSFER_LENGTH_UNKNOWN;
+    return NULL;
+}
+
+static void deliver_head(struct transfer *transfer)
+{
+    struct transfer_reply reply;
+    long status = 0;
+    curl_easy_getinfo(transfer->easy, CURLINFO_RESPONSE_CODE, &status);
+    reply.status = (unsigned)status;
+    if (status >= 200 && !(transfer->fault = parse_head(buffer_text(&transfer->head), &reply))) {
+        transfer->head_seen = true;
+        transfer->events->head(transfer->owner, &reply);
+    }
+    buffer_free(&transfer->head);
+}
+
+static size_t on_header_line(char *line, size_t one, size_t length, void *pointer)
+{
+    (void)one;
+    struct transfer *transfer = pointer;
+    transfer->last_heard = clock_now();
+    if (transfer->cancelled || transfer->head_seen)
+        return length;
+    if (transfer->head.length + length > REPLY_HEAD_MAX)
+        transfer->fault = "the reply's head is too large";
+    else if (length <= 2 && (line[0] == '\r' || line[0] == '\n'))
+        deliver_head(transfer);
+    else
+        buffer_append(&transfer->head, line, length);
+    return transfer->fault ? 0 : length;
+}
+
+/* A cancelled transfer still takes what has arrived: if that is all, its connection is saved. */
+static size_t on_body(char *data, size_t one, size_t length, void *pointer)
+{
+    (void)one;
+    struct transfer *transfer = pointer;
+    transfer->last_heard = clock_now();
+    if (transfer->cancelled || length == 0 ||
+        transfer->events->data(transfer->owner, (struct text){data, length}))
+        return length;
+    transfer->paused = true;
+    return CURL_WRITEFUNC_PAUSE;
+}
+
+static size_t on_upload(char *into, size_t one, size_t size, void *pointer)
+{
+    (void)one;
+    struct transfer *transfer = pointer;
+    transfer->last_heard = clock_now();
+    if (transfer->cancelled)
+        return CURL_READFUNC_ABORT;
+    size_t length = transfer->events->upload(transfer->owner, into, size);
+    if (transfer->cancelled)
+        return CURL_READFUNC_ABORT;
+    if (length != TRANSFER_PAUSE)
+        return length;
+    transfer->paused = true;
+    return CURL_READFUNC_PAUSE;
+}
+
+static void on_task(struct task *task)
+{
+    struct transfer *transfer = CONTAINER_OF(task, struct transfer, task);
+    if (transfer->cancelled) {
+        destroy(transfer);
+    } else if (!transfer->added) {
+        transfer->added =
+            curl_multi_add_handle(multi_handle(on_finished), transfer->easy) == CURLM_OK;
+        if (!transfer->added)
+            fail_with(transfer, CURLE_FAILED_INIT);
+    } else if (transfer->paused) {
+        transfer->paused = false;
+        transfer->last_heard = clock_now();
+        CURLcode code = curl_easy_pause(transfer->easy, CURLPAUSE_CONT);
+        if (code != CURLE_OK)
+            fail_with(transfer, code);
+    }
+}
+
+void transfer_resume(struct transfer *transfer)
+{
+    if (transfer->paused)
+        ring_defer(&transfer->task, on_task);
+}
+
+void transfer_cancel(struct transfer *transfer)
+{
+    transfer->cancelled = true;
+    ring_defer(&transfer->task, on_task);
+}
+
+static void add_header_line(struct transfer *transfer, const char *line)
+{
+    transfer->header_list = curl_slist_append(transfer->header_list, line);
+    if (!transfer->header_list)
+        log_fatal("out of memory in libcurl");
+}
+
+static void set_headers(struct transfer *transfer, const struct transfer_request *request)
+{
+    struct buffer line = {0};
+    for (size_t i = 0; i < request->header_count; i++) {
+        const struct header *field = &request->headers[i];
+        assert(headers_value_is_safe(field->name) && headers_value_is_safe(field->value));
+        line.length = 0;
+        /* To libcurl, "name;" is an empty header, and "name:" removes one of its own. */
+        buffer_printf(&line, "%.*s%s%.*s", TEXT_FORMAT(field->name),
+                      field->value.length ? ": " : ";", TEXT_FORMAT(field->value));
+        add_header_line(transfer, buffer_string(&line));
+    }
+    buffer_free(&line);
+    add_header_line(transfer, "Accept:");
+    add_header_line(transfer, "Expect:");
+    curl_easy_setopt(transfer->easy, CURLOPT_HTTPHEADER, transfer->header_list);
+}
+
+static void set_method(struct transfer *transfer, const struct transfer_request *request)
+{
+    CURL *easy = transfer->easy;
+    curl_easy_setopt(easy, CURLOPT_CUSTOMREQUEST, request->method);
+    curl_easy_setopt(easy, CURLOPT_NOBODY, (long)(strcmp(request->method, "HEAD") == 0));
+    if (!request->has_body)
+        return;
+    curl_easy_setopt(easy, CURLOPT_UPLOAD, 1L);
+    curl_easy_setopt(easy, CURLOPT_UPLOAD_BUFFERSIZE, SOCKET_BUFFER);
+    curl_easy_setopt(easy, CURLOPT_READFUNCTION, on_upload);
+    curl_easy_setopt(easy, CURLOPT_READDATA, transfer);
+    if (request->body_length != TRANSFER_LENGTH_UNKNOWN)
+        curl_easy_setopt(easy, CURLOPT_INFILESIZE_LARGE, (curl_off_t)request->body_length);
+}
+
+static void set_connection(CURL *easy, const struct transfer_request *request)
+{
+    curl_easy_setopt(easy, CURLOPT_URL, request->url);
+    curl_easy_setopt(easy, CURLOPT_PATH_AS_IS, 1L);
+    curl_easy_setopt(easy, CURLOPT_PROTOCOLS_STR, "http,https");
+    curl_easy_setopt(easy, CURLOPT_PROXY, "");
+    curl_easy_setopt(easy, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
+    curl_easy_setopt(easy, CURLOPT_HTTP_CONTENT_DECODING, 0L);
+    curl_easy_setopt(easy, CURLOPT_USERAGENT, "objcached/" OBJCACHED_VERSION);
+    curl_easy_setopt(easy, CURLOPT_NOSIGNAL, 1L);
+    curl_easy_setopt(easy, CURLOPT_TCP_KEEPALIVE, 1L);
+    curl_easy_setopt(easy, CURLOPT_BUFFERSIZE, SOCKET_BUFFER);
+    curl_easy_setopt(easy, CURLOPT_CONNECTTIMEOUT_MS,
+                     (long)(MIN(request->connect_timeout, HOUR) / MILLISECOND));
+    /* Providers limit each of their addresses, so new connections go to any of them. */
+    curl_easy_setopt(easy, CURLOPT_DNS_SHUFFLE_ADDRESSES, 1L);
+    curl_easy_setopt(easy, CURLOPT_DNS_CACHE_TIMEOUT, 1L);
+    /* Otherwise ending a transfer waits for a stuck resolver thread, and the loop with it. */
+    curl_easy_setopt(easy, CURLOPT_QUICK_EXIT, 1L);
+    /* With a directory set, libcurl reads all certificates again for every connection. */
+    curl_easy_setopt(easy, CURLOPT_CAPATH, NULL);
+    if (request->ca_file)
+        curl_easy_setopt(easy, CURLOPT_CAINFO, request->ca_file);
+}
+
+struct transfer *transfer_start(const struct transfer_request *request,
+                                const struct transfer_events *events, void *owner)
+{
+    multi_handle(on_finished);
+    struct transfer *transfer = base_zeroed(sizeof *transfer);
+    CURL *easy = transfer->easy = curl_easy_init();
+    if (!easy)
+        log_fatal("out of memory in libcurl");
+    transfer->events = events;
+    transfer->owner = owner;
+    transfer->timeout = request->timeout;
+    transfer->last_heard = clock_now();
+    set_connection(easy, request);
+    set_method(transfer, request);
+    set_headers(transfer, request);
+    curl_easy_setopt(easy, CURLOPT_PRIVATE, transfer);
+    curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, transfer->curl_error);
+    curl_easy_setopt(easy, CURLOPT_HEADERFUNCTION, on_header_line);
+    curl_easy_setopt(easy, CURLOPT_HEADERDATA, transfer);
+    curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, on_body);
+    curl_easy_setopt(easy, CURLOPT_WRITEDATA, transfer);
+    timer_start(&transfer->silence, transfer->timeout, on_silence);
+    ring_defer(&transfer->task, on_task);
+    return transfer;
+}
