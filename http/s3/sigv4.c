@@ -81,6 +81,11 @@ EVP_MD_CTX *sigv4_hash_new(void)
     return hash;
 }
 
+void sigv4_hash_add(EVP_MD_CTX *hash, struct text data)
+{
+    check(EVP_DigestUpdate(hash, data.data, data.length));
+}
+
 struct sigv4_digest sigv4_hash_finish(EVP_MD_CTX *hash)
 {
     unsigned char bytes[SHA256_DIGEST_LENGTH];
@@ -94,7 +99,7 @@ struct sigv4_digest sigv4_hash(struct text data)
     static EVP_MD_CTX *hash;
     if (!hash)
         hash = sigv4_hash_new();
-    check(EVP_DigestUpdate(hash, data.data, data.length));
+    sigv4_hash_add(hash, data);
     return sigv4_hash_finish(hash);
 }
 

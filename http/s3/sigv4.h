@@ -44,9 +44,9 @@ bool sigv4_digest_matches(const struct sigv4_digest *digest, struct text claimed
 
 struct sigv4_digest sigv4_hash(struct text data);
 
-/* A hash of data that comes in parts. Feed it with EVP_DigestUpdate() and release it with
- * EVP_MD_CTX_free(). Finishing starts it afresh. */
+/* A hash of data that comes in parts. Finishing starts it afresh; EVP_MD_CTX_free() ends it. */
 EVP_MD_CTX *sigv4_hash_new(void);
+void sigv4_hash_add(EVP_MD_CTX *hash, struct text data);
 struct sigv4_digest sigv4_hash_finish(EVP_MD_CTX *hash);
 
 /* What a secret becomes for one day, region and service. */

@@ -89,7 +89,8 @@ static inline void vectors_run(const char *name, void (*check)(struct vector *))
         vector_run(folders.gl_pathv[i], name, check);
         passed++;
     }
-    print_message("%zu of %zu vectors apply to S3 and pass\n", passed, folders.gl_pathc);
+    print_message("%zu of %zu vectors apply to S3 and behave as expected\n", passed,
+                  folders.gl_pathc);
     globfree(&folders);
     buffer_free(&pattern);
 }
