@@ -1,0 +1,318 @@
+#include "http/s3/operation.h"
+
+#include "http/s3/signature.h"
+
+/* What tells apart the operations that share a method and a level. */
+enum selector {
+    PLAIN = 0,
+    ACL = 1 << 0,
+    ATTRIBUTES = 1 << 1,
+    COPY = 1 << 2,
+    DELETE = 1 << 3,
+    LEGAL_HOLD = 1 << 4,
+    LIST_TYPE = 1 << 5,
+    LOCATION = 1 << 6,
+    PART = 1 << 7,
+    RESTORE = 1 << 8,
+    RETENTION = 1 << 9,
+    SELECT = 1 << 10,
+    SETTING = 1 << 11,
+    TAGGING = 1 << 12,
+    TORRENT = 1 << 13,
+    UNORDERED = 1 << 14,
+    UPLOAD = 1 << 15,
+    UPLOADS = 1 << 16,
+    VERSIONS = 1 << 17,
+    DOUBTFUL = 1 << 18, /* no operation has it */
+};
+
+/* Every query parameter of S3. Those that are PLAIN are arguments, and select nothing. */
+static const struct parameter {
+    const char *name;
+    enum selector selector;
+} PARAMETERS[] = {
+    {"prefix", PLAIN},
+    {"delimiter", PLAIN},
+    {"encoding-type", PLAIN},
+    {"max-keys", PLAIN},
+    {"marker", PLAIN},
+    {"continuation-token", PLAIN},
+    {"start-after", PLAIN},
+    {"fetch-owner", PLAIN},
+    {"versionId", PLAIN},
+    {"key-marker", PLAIN},
+    {"version-id-marker", PLAIN},
+    {"upload-id-marker", PLAIN},
+    {"max-uploads", PLAIN},
+    {"max-parts", PLAIN},
+    {"part-number-marker", PLAIN},
+    {"select-type", PLAIN},
+    {"id", PLAIN},
+    {"response-cache-control", PLAIN},
+    {"response-content-disposition", PLAIN},
+    {"response-content-encoding", PLAIN},
+    {"response-content-language", PLAIN},
+    {"response-content-type", PLAIN},
+    {"response-expires", PLAIN},
+
+    {"list-type", LIST_TYPE},
+    {"allow-unordered", UNORDERED},
+    {"versions", VERSIONS},
+    {"partNumber", PART},
+    {"uploadId", UPLOAD},
+    {"uploads", UPLOADS},
+    {"delete", DELETE},
+    {"location", LOCATION},
+    {"acl", ACL},
+    {"attributes", ATTRIBUTES},
+    {"tagging", TAGGING},
+    {"legal-hold", LEGAL_HOLD},
+    {"retention", RETENTION},
+    {"restore", RESTORE},
+    {"select", SELECT},
+    {"torrent", TORRENT},
+
+    {"accelerate", SETTING},
+    {"analytics", SETTING},
+    {"cors", SETTING},
+    {"encryption", SETTING},
+    {"intelligent-tiering", SETTING},
+    {"inventory", SETTING},
+    {"lifecycle", SETTING},
+    {"logging", SETTING},
+    {"metrics", SETTING},
+    {"notification", SETTING},
+    {"object-lock", SETTING},
+    {"ownershipControls", SETTING},
+    {"policy", SETTING},
+    {"policyStatus", SETTING},
+    {"publicAccessBlock", SETTING},
+    {"replication", SETTING},
+    {"requestPayment", SETTING},
+    {"versioning", SETTING},
+    {"website", SETTING},
+};
+
+#define ROW(method, level, selectors, name, kind_, access_, effect_, audience)    \
+    {                                                                             \
+        method, OPERATION_ON_##level, selectors,                                  \
+        {                                                                         \
+            name, .kind = OPERATION_##kind_, .access = OPERATION_NEEDS_##access_, \
+                  .effect = OPERATION_CHANGES_##effect_, .is_public = (audience)  \
+        }                                                                         \
+    }
+#define PUBLIC true
+#define SIGNED false
+
+/* Any change to a bucket's settings counts as a change to its objects: versioning, lifecycle and
+ * encryption show in their headers, and policies decide whether we may still read them. */
+static const struct row {
+    const char *method;
+    enum operation_level level;
+    unsigned selectors;
+    struct operation operation;
+} ROWS[] = {
+    ROW("GET", OBJECT, PLAIN, "GetObject", READ_OBJECT, READ, NOTHING, PUBLIC),
+    ROW("HEAD", OBJECT, PLAIN, "HeadObject", READ_OBJECT, READ, NOTHING, PUBLIC),
+    ROW("GET", OBJECT, PART, "GetObject", RELAYED, READ, NOTHING, PUBLIC),
+    ROW("HEAD", OBJECT, PART, "HeadObject", RELAYED, READ, NOTHING, PUBLIC),
+    ROW("GET", OBJECT, ATTRIBUTES, "GetObjectAttributes", RELAYED, READ, NOTHING, SIGNED),
+    ROW("GET", OBJECT, TAGGING, "GetObjectTagging", RELAYED, READ, NOTHING, SIGNED),
+    ROW("GET", OBJECT, TORRENT, "GetObjectTorrent", RELAYED, READ, NOTHING, SIGNED),
+    ROW("GET", OBJECT, LEGAL_HOLD, "GetObjectLegalHold", RELAYED, READ, NOTHING, SIGNED),
+    ROW("GET", OBJECT, RETENTION, "GetObjectRetention", RELAYED, READ, NOTHING, SIGNED),
+    ROW("POST", OBJECT, SELECT, "SelectObjectContent", RELAYED, READ, NOTHING, SIGNED),
+    ROW("OPTIONS", OBJECT, PLAIN, "Preflight", RELAYED, BUCKET, NOTHING, PUBLIC),
+
+    ROW("PUT", OBJECT, PLAIN, "PutObject", PUT_OBJECT, WRITE, KEY, SIGNED),
+    ROW("PUT", OBJECT, COPY, "CopyObject", RELAYED, WRITE, KEY, SIGNED),
+    ROW("DELETE", OBJECT, PLAIN, "DeleteObject", RELAYED, WRITE, KEY, SIGNED),
+    ROW("PUT", OBJECT, TAGGING, "PutObjectTagging", RELAYED, WRITE, KEY, SIGNED),
+    ROW("DELETE", OBJECT, TAGGING, "DeleteObjectTagging", RELAYED, WRITE, KEY, SIGNED),
+    ROW("POST", OBJECT, RESTORE, "RestoreObject", RELAYED, OWNER, KEY, SIGNED),
+    ROW("GET", OBJECT, ACL, "GetObjectAcl", RELAYED, OWNER, NOTHING, SIGNED),
+    ROW("PUT", OBJECT, ACL, "PutObjectAcl", RELAYED, OWNER, KEY, SIGNED),
+    ROW("PUT", OBJECT, LEGAL_HOLD, "PutObjectLegalHold", RELAYED, OWNER, KEY, SIGNED),
+    ROW("PUT", OBJECT, RETENTION, "PutObjectRetention", RELAYED, OWNER, KEY, SIGNED),
+
+    ROW("POST", OBJECT, UPLOADS, "CreateMultipartUpload", RELAYED, WRITE, NOTHING, SIGNED),
+    ROW("PUT", OBJECT, UPLOAD | PART, "UploadPart", RELAYED, WRITE, NOTHING, SIGNED),
+    ROW("PUT", OBJECT, UPLOAD | PART | COPY, "UploadPartCopy", RELAYED, WRITE, NOTHING, SIGNED),
+    ROW("GET", OBJECT, UPLOAD, "ListParts", RELAYED, WRITE, NOTHING, SIGNED),
+    ROW("POST", OBJECT, UPLOAD, "CompleteMultipartUpload", RELAYED, WRITE, KEY, SIGNED),
+    ROW("DELETE", OBJECT, UPLOAD, "AbortMultipartUpload", RELAYED, WRITE, NOTHING, SIGNED),
+
+    ROW("GET", BUCKET, PLAIN, "ListObjects", LIST_V1, READ_PREFIX, NOTHING, PUBLIC),
+    ROW("GET", BUCKET, LIST_TYPE, "ListObjectsV2", LIST_V2, READ_PREFIX, NOTHING, PUBLIC),
+    ROW("GET", BUCKET, UNORDERED, "ListObjects", RELAYED, READ_PREFIX, NOTHING, PUBLIC),
+    ROW("GET", BUCKET, LIST_TYPE | UNORDERED, "ListObjectsV2", RELAYED, READ_PREFIX, NOTHING,
+        PUBLIC),
+    ROW("GET", BUCKET, VERSIONS, "ListObjectVersions", RELAYED, READ_PREFIX, NOTHING, SIGNED),
+    ROW("GET", BUCKET, UPLOADS, "ListMultipartUploads", RELAYED, READ_PREFIX, NOTHING, SIGNED),
+    ROW("HEAD", BUCKET, PLAIN, "HeadBucket", HEAD_BUCKET, BUCKET, NOTHING, PUBLIC),
+    ROW("GET", BUCKET, LOCATION, "GetBucketLocation", GET_LOCATION, BUCKET, NOTHING, SIGNED),
+    ROW("OPTIONS", BUCKET, PLAIN, "Preflight", RELAYED, BUCKET, NOTHING, PUBLIC),
+    ROW("POST", BUCKET, DELETE, "DeleteObjects", RELAYED, WRITE_BATCH, BATCH, SIGNED),
+
+    ROW("POST", BUCKET, PLAIN, "PostObject", RELAYED, OWNER, BUCKET, SIGNED),
+    ROW("PUT", BUCKET, PLAIN, "CreateBucket", RELAYED, OWNER, BUCKET, SIGNED),
+    ROW("DELETE", BUCKET, PLAIN, "DeleteBucket", RELAYED, OWNER, BUCKET, SIGNED),
+    ROW("GET", BUCKET, ACL, "GetBucketAcl", RELAYED, OWNER, NOTHING, SIGNED),
+    ROW("PUT", BUCKET, ACL, "PutBucketAcl", RELAYED, OWNER, BUCKET, SIGNED),
+    ROW("GET", BUCKET, TAGGING, "GetBucketTagging", RELAYED, OWNER, NOTHING, SIGNED),
+    ROW("PUT", BUCKET, TAGGING, "PutBucketTagging", RELAYED, OWNER, BUCKET, SIGNED),
+    ROW("DELETE", BUCKET, TAGGING, "DeleteBucketTagging", RELAYED, OWNER, BUCKET, SIGNED),
+    ROW("GET", BUCKET, SETTING, "GetBucketSetting", RELAYED, OWNER, NOTHING, SIGNED),
+    ROW("PUT", BUCKET, SETTING, "PutBucketSetting", RELAYED, OWNER, BUCKET, SIGNED),
+    ROW("DELETE", BUCKET, SETTING, "DeleteBucketSetting", RELAYED, OWNER, BUCKET, SIGNED),
+
+    ROW("GET", SERVICE, PLAIN, "ListBuckets", LIST_BUCKETS, OWNER, NOTHING, SIGNED),
+};
+
+/* What has been learnt of a request so far. */
+struct reading {
+    enum operation_level level;
+    bool only_reads;
+    unsigned selectors;
+    bool needs_owner, has_customer_key;
+    struct text copy_source;
+};
+
+static const struct parameter *find_parameter(struct text name)
+{
+    for (size_t i = 0; i < COUNT_OF(PARAMETERS); i++)
+        if (text_equal(name, text_of(PARAMETERS[i].name)))
+            return &PARAMETERS[i];
+    return NULL;
+}
+
+static bool is_copy_source(struct text name)
+{
+    return text_equal_nocase(name, TEXT("x-amz-copy-source"));
+}
+
+/* These do in passing what ?acl, ?retention and ?legal-hold do. Many clients send a canned ACL
+ * with every upload, so those that open the object to nobody else are let through. */
+static bool changes_protection(struct text name, struct text value)
+{
+    if (text_equal_nocase(name, TEXT("x-amz-acl")))
+        return value.length &&
+               !headers_list_has(TEXT("private,bucket-owner-read,bucket-owner-full-control"),
+                                 value);
+    return text_starts_with_nocase(name, TEXT("x-amz-grant-")) ||
+           text_starts_with_nocase(name, TEXT("x-amz-object-lock-")) ||
+           text_equal_nocase(name, TEXT("x-amz-bypass-governance-retention"));
+}
+
+/* With these, MinIO writes or deletes other keys than the one in the path. */
+static bool reaches_other_keys(struct text name)
+{
+    return headers_list_has(TEXT("x-amz-meta-snowball-auto-extract,x-minio-force-delete"), name);
+}
+
+static void read_header(struct reading *reading, struct text name, struct text value)
+{
+    if (text_starts_with_nocase(name, TEXT("x-amz-server-side-encryption-customer-")))
+        reading->has_customer_key = true;
+    if (reading->only_reads)
+        return;
+    if (reaches_other_keys(name))
+        reading->selectors |= DOUBTFUL;
+    if (changes_protection(name, text_trim(value)))
+        reading->needs_owner = true;
+    if (is_copy_source(name)) {
+        reading->selectors |= reading->selectors & COPY ? DOUBTFUL : COPY;
+        reading->copy_source = value.data ? value : TEXT("");
+    }
+}
+
+/* A strange name may be a subresource that is new to us. On a bucket it would have no value; on an
+ * object that is also the look of a cache buster. */
+static bool can_ignore(const struct reading *reading, const struct uri_parameter *parameter)
+{
+    if (signature_owns_parameter(parameter->name))
+        return true;
+    return reading->only_reads &&
+           (reading->level == OPERATION_ON_OBJECT || parameter->value.length);
+}
+
+/* An origin may overlook a selector with a bad value, and take a part for a whole object. */
+static bool value_selects(enum selector selector, struct text value)
+{
+    if (selector == LIST_TYPE)
+        return text_equal(value, TEXT("2"));
+    return value.length || (selector != UPLOAD && selector != PART);
+}
+
+static void read_query(struct reading *reading, const struct uri_query *query)
+{
+    /* Of two values we might check one, and the origin use the other. */
+    bool seen[COUNT_OF(PARAMETERS)] = {false};
+    for (size_t i = 0; i < query->count; i++) {
+        const struct uri_parameter *given = &query->parameters[i];
+        /* A presigned URL carries headers in its query. S3 ignores the other "x-" names. */
+        if (text_starts_with_nocase(given->name, TEXT("x-"))) {
+            read_header(reading, given->name, given->value);
+            continue;
+        }
+        const struct parameter *known = find_parameter(given->name);
+        if (!known) {
+            reading->selectors |= can_ignore(reading, given) ? PLAIN : DOUBTFUL;
+            continue;
+        }
+        if (seen[known - PARAMETERS] || !value_selects(known->selector, given->value))
+            reading->selectors |= DOUBTFUL;
+        seen[known - PARAMETERS] = true;
+        reading->selectors |= known->selector;
+    }
+}
+
+static struct operation look_up(struct text method, const struct reading *reading)
+{
+    /* A browser asks this with the query of the request that it means to make. */
+    unsigned selectors = text_equal(method, TEXT("OPTIONS")) ? PLAIN : reading->selectors;
+    for (size_t i = 0; i < COUNT_OF(ROWS); i++)
+        if (ROWS[i].level == reading->level && ROWS[i].selectors == selectors &&
+            text_equal(method, text_of(ROWS[i].method)))
+            return ROWS[i].operation;
+    return (struct operation){
+        .name = "Unknown",
+        .access = OPERATION_NEEDS_OWNER,
+        .effect = reading->only_reads ? OPERATION_CHANGES_NOTHING : OPERATION_CHANGES_BUCKET,
+    };
+}
+
+struct operation operation_classify(struct text method, enum operation_level level,
+                                    const struct uri_query *query, const struct headers *headers)
+{
+    struct reading reading = {
+        .level = level,
+        .only_reads = text_equal(method, TEXT("GET")) || text_equal(method, TEXT("HEAD")) ||
+                      text_equal(method, TEXT("OPTIONS")),
+    };
+    for (size_t i = 0; i < headers->count; i++)
+        read_header(&reading, headers->fields[i].name, headers->fields[i].value);
+    read_query(&reading, query);
+
+    struct operation operation = look_up(method, &reading);
+    operation.copy_source = reading.copy_source;
+    operation.has_customer_key = reading.has_customer_key;
+    if (reading.has_customer_key)
+        operation.kind = OPERATION_RELAYED;
+    if (reading.needs_owner)
+        operation.access = OPERATION_NEEDS_OWNER;
+    return operation;
+}
+
+void operation_write_query(struct buffer *out, const struct operation *operation,
+                           const struct uri_query *query)
+{
+    for (size_t i = 0; i < query->count; i++) {
+        struct text name = query->parameters[i].name;
+        if (signature_owns_parameter(name) || is_copy_source(name))
+            continue;
+        if (operation->access == OPERATION_NEEDS_OWNER || find_parameter(name) ||
+            text_starts_with_nocase(name, TEXT("x-amz-")))
+            uri_query_append(out, name, query->parameters[i].value);
+    }
+}

@@ -1,0 +1,101 @@
+#include "http/s3/targets.h"
+
+#include "http/s3/uri.h"
+#include "http/s3/xml.h"
+
+static bool decode_source(struct targets_source *source, struct text value)
+{
+    struct buffer *storage = &source->storage;
+    struct text path = text_split(&value, '?');
+    storage->length = 0;
+    if (!uri_decode_path(storage, path))
+        return false;
+    size_t path_length = storage->length;
+    if (value.data && !(text_equal(text_split(&value, '='), TEXT("versionId")) && value.length &&
+                        uri_decode_path(storage, value)))
+        return false;
+    source->version = value.data ? text_after(buffer_text(storage), path_length) : TEXT_NONE;
+
+    /* Some clients encode the slashes too, so the bucket ends at the first one after decoding. */
+    path = text_first(buffer_text(storage), path_length);
+    source->key = text_after(path, text_starts_with(path, TEXT("/")) ? 1 : 0);
+    source->bucket = text_split(&source->key, '/');
+    return true;
+}
+
+/* An origin written in C might end the key at a NUL. */
+static bool key_is_valid(struct text key)
+{
+    return key.length && key.length <= URI_KEY_MAX && !memchr(key.data, '\0', key.length);
+}
+
+const struct refusal *targets_parse_source(struct targets_source *source, struct text value)
+{
+    if (decode_source(source, text_trim(value)) && uri_bucket_is_valid(source->bucket) &&
+        key_is_valid(source->key))
+        return NULL;
+    return REFUSAL(400, "InvalidArgument",
+                   "x-amz-copy-source must be BUCKET/KEY or BUCKET/KEY?versionId=VERSION, "
+                   "percent-encoded.");
+}
+
+void targets_write_source(struct buffer *out, const struct targets_source *source)
+{
+    buffer_printf(out, "/%.*s/", TEXT_FORMAT(source->bucket));
+    uri_encode_path(out, source->key);
+    if (source->version.data) {
+        buffer_append_text(out, TEXT("?versionId="));
+        uri_encode_component(out, source->version);
+    }
+}
+
+#define KEY_PATH "Delete/Object/Key"
+
+struct census {
+    size_t objects, keys;
+};
+
+static bool check_element(void *context, struct text path, struct text content)
+{
+    static const char *const others[] = {
+        "Delete",
+        "Delete/Quiet",
+        "Delete/Object/VersionId",
+        "Delete/Object/ETag",
+        "Delete/Object/LastModifiedTime",
+        "Delete/Object/Size",
+    };
+    struct census *census = context;
+    if (text_equal(path, TEXT(KEY_PATH)))
+        return ++census->keys <= TARGETS_BATCH_MAX && key_is_valid(content);
+    if (text_equal(path, TEXT("Delete/Object")))
+        return ++census->objects == census->keys;
+    for (size_t i = 0; i < COUNT_OF(others); i++)
+        if (text_equal(path, text_of(others[i])))
+            return true;
+    return false;
+}
+
+struct delivery {
+    targets_visitor *visit;
+    void *context;
+};
+
+static bool deliver_key(void *context, struct text path, struct text content)
+{
+    struct delivery *delivery = context;
+    if (text_equal(path, TEXT(KEY_PATH)))
+        delivery->visit(delivery->context, content);
+    return true;
+}
+
+const struct refusal *targets_walk_batch(struct text body, targets_visitor *visit, void *context)
+{
+    struct census census = {0};
+    if (!xml_walk(body, check_element, &census) || census.keys == 0)
+        return REFUSAL(400, "MalformedXML",
+                       "The body must be a Delete element with 1 to 1000 Object elements, each "
+                       "with one Key of 1 to 1024 bytes.");
+    xml_walk(body, deliver_key, &(struct delivery){visit, context});
+    return NULL;
+}
