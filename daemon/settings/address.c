@@ -97,6 +97,20 @@ bool address_is_loopback(const struct settings_address *address)
            (IN6_IS_ADDR_V4MAPPED(ip) && ip->s6_addr[12] == IN_LOOPBACKNET);
 }
 
+static bool is_any(const struct settings_address *address)
+{
+    if (address->socket.ss_family == AF_INET)
+        return AS_IPV4(address)->sin_addr.s_addr == htonl(INADDR_ANY);
+    return IN6_IS_ADDR_UNSPECIFIED(&AS_IPV6(address)->sin6_addr);
+}
+
+bool address_overlaps(const struct settings_address *a, const struct settings_address *b)
+{
+    return address_port(a) != 0 && address_port(a) == address_port(b) &&
+           a->socket.ss_family == b->socket.ss_family &&
+           (is_any(a) || is_any(b) || strcmp(a->name, b->name) == 0);
+}
+
 static bool take_prefix(struct text *text, struct text prefix)
 {
     if (!text_starts_with_nocase(*text, prefix))

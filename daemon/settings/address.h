@@ -11,5 +11,8 @@ uint16_t address_port(const struct settings_address *address);
 void address_set_port(struct settings_address *address, uint16_t port);
 bool address_is_loopback(const struct settings_address *address);
 
+/* Whether some connection could reach either of the two. */
+bool address_overlaps(const struct settings_address *a, const struct settings_address *b);
+
 /* Appends an endpoint in its one spelling. Returns NULL, or what is wrong, as syntax.h does. */
 const char *address_parse_endpoint(struct text text, bool plain_by_default, struct buffer *out);

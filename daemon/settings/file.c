@@ -17,7 +17,6 @@
 
 #define FILE_SIZE_MAX (4 * MIB)
 #define BYTE_ORDER_MARK TEXT("\xef\xbb\xbf")
-#define NO_BREAK_SPACE TEXT("\xc2\xa0")
 
 struct reader {
     struct draft *draft;
@@ -26,6 +25,7 @@ struct reader {
     struct draft_section *section; /* NULL under a title that was refused */
     bool titled;                   /* some title has been seen */
     bool unclaimed;                /* inih has not yet found a key in this line */
+    bool secret_is_open;           /* the last setting was a secret with no value */
 };
 
 bool settings_slurp(const char *path, size_t most, struct buffer *out)
@@ -70,6 +70,17 @@ static bool convert(const char *encoding, struct text text, struct buffer *out)
     return converted;
 }
 
+/* In a legacy code page, a path or a prefix would name something else, and say nothing. */
+static bool check_utf8(struct reader *reader, struct text text)
+{
+    struct buffer ignored = {0};
+    bool valid = text.length == 0 || convert("UTF-8", text, &ignored);
+    buffer_free(&ignored);
+    if (!valid)
+        draft_fault(reader->draft, reader->source, "the line is not UTF-8; save the file as UTF-8");
+    return valid;
+}
+
 /* Also drops what comes along unseen when text is pasted or files are joined. */
 static struct text trim(struct text text)
 {
@@ -107,8 +118,9 @@ static void read_title(struct reader *reader)
     reader->section = NULL;
     for (size_t i = 1; i < line.length; i++) {
         if (line.data[i] == ']' && quoting_is_comment(text_after(line, i + 1))) {
-            reader->section =
-                draft_open(reader->draft, text_after(text_first(line, i), 1), reader->source);
+            struct text title = text_after(text_first(line, i), 1);
+            if (check_utf8(reader, title))
+                reader->section = draft_open(reader->draft, title, reader->source);
             return;
         }
     }
@@ -148,6 +160,16 @@ static char *feed_line(char *out, int size, void *context)
     return out;
 }
 
+/* Whether what follows an unquoted value reads less like a comment than like more of it. */
+static bool may_be_cut(struct text line, struct text value)
+{
+    if (value.length == 0)
+        return false;
+    struct text after = text_after(line, (size_t)(value.data - line.data) + value.length);
+    struct text comment = text_trim(after);
+    return comment.length < after.length && comment.length > 1 && comment.data[1] != ' ';
+}
+
 static void read_value(struct reader *reader, const struct setting *setting, struct text value)
 {
     const struct draft_entry *earlier = draft_entry(reader->section, setting);
@@ -158,8 +180,14 @@ static void read_value(struct reader *reader, const struct setting *setting, str
                     earlier->source.position);
     else if (cause)
         draft_fault(reader->draft, reader->source, "%s: %s", setting->name, cause);
-    else
+    else if (check_utf8(reader, value))
         draft_set(reader->section, setting, value, reader->source);
+
+    reader->secret_is_open = setting->secret && value.length == 0;
+    if (setting->secret && !cause && may_be_cut(reader->line, value))
+        draft_warn(reader->draft, reader->section, setting->name,
+                   "a space and then ';' or '#' starts a comment; if that is part of the secret, "
+                   "quote it");
 }
 
 static int take_key(void *context, const char *title, const char *name, const char *cut_value)
@@ -173,6 +201,11 @@ static int take_key(void *context, const char *title, const char *name, const ch
         draft_fault(reader->draft, reader->source,
                     "a setting must come under a title, such as [origin]");
     if (!reader->section)
+        return 1;
+    /* This may be the secret that the line before lacks, so it must not be quoted as a key. */
+    reader->unclaimed =
+        reader->secret_is_open && !setting_find(reader->section->kind, text_of(name));
+    if (reader->unclaimed)
         return 1;
     const struct setting *setting =
         draft_setting(reader->draft, reader->section, trim(text_of(name)), reader->source);

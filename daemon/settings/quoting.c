@@ -22,9 +22,14 @@ static bool starts_comment(char letter)
 
 static struct text skip_separators(struct text text)
 {
-    while (text.length && is_separator(text.data[0]))
-        text = text_after(text, 1);
-    return text;
+    for (;;) {
+        if (text_starts_with(text, NO_BREAK_SPACE))
+            text = text_after(text, NO_BREAK_SPACE.length);
+        else if (text.length && is_separator(text.data[0]))
+            text = text_after(text, 1);
+        else
+            return text;
+    }
 }
 
 /* Quotes protect only what an item of that type can hold, so that a list reads the same when the
@@ -32,8 +37,10 @@ static struct text skip_separators(struct text text)
 static bool ends_item(const struct quoting_list *list, struct text rest)
 {
     char letter = rest.data[0];
-    if (!list->quote || !is_separator(letter))
-        return list->quote ? letter == list->quote : is_separator(letter);
+    if (!list->quote)
+        return is_separator(letter) || text_starts_with(rest, NO_BREAK_SPACE);
+    if (!is_separator(letter))
+        return letter == list->quote;
     if (list->type == SETTING_PATHS)
         return text_starts_with(skip_separators(rest), TEXT("/"));
     return list->type != SETTING_PREFIXES || letter == ',';
@@ -124,6 +131,8 @@ struct text quoting_strip(struct text text)
 
 void quoting_append(struct buffer *out, const char *string)
 {
-    const char *quote = !strpbrk(string, " \t,;#\"'") ? "" : strchr(string, '"') ? "'" : "\"";
+    const char *quote = "";
+    if (strpbrk(string, " \t,;#\"'") || strstr(string, NO_BREAK_SPACE.data))
+        quote = strchr(string, '"') ? "'" : "\"";
     buffer_printf(out, "%s%s%s", quote, string, quote);
 }

@@ -4,6 +4,8 @@
 
 #include "daemon/settings/table.h"
 
+#define NO_BREAK_SPACE TEXT("\xc2\xa0")
+
 struct quoting_list {
     struct text rest;
     enum setting_type type;

@@ -61,7 +61,7 @@ static const char *shared_address(const struct settings_addresses *a,
 {
     for (size_t i = 0; a && i < a->count; i++)
         for (size_t j = 0; j < b->count; j++)
-            if (address_port(&a->items[i]) && strcmp(a->items[i].name, b->items[j].name) == 0)
+            if (address_overlaps(&a->items[i], &b->items[j]))
                 return a->items[i].name;
     return NULL;
 }
@@ -74,7 +74,7 @@ static void check_unshared(struct settings *settings, struct draft_section *sect
             shared_address(addresses_of(settings, other), addresses_of(settings, setting));
         if (name)
             draft_refuse(settings->draft, section, setting->name,
-                         "%s is also in server.%s; give each its own port", name, other->name);
+                         "overlaps %s in server.%s; give each its own port", name, other->name);
     }
 }
 

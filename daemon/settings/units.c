@@ -25,6 +25,7 @@ static const struct {
 };
 
 static const char size_units[] = "KMGTP";
+#define SIZE_UNITS (sizeof(size_units) - 1)
 
 static bool is_numeric(char letter)
 {
@@ -62,8 +63,7 @@ static uint64_t bytes_in(struct text unit)
 {
     if (unit.length == 0 || text_equal_nocase(unit, TEXT("B")))
         return 1;
-    const char *found =
-        memchr(size_units, toupper((unsigned char)unit.data[0]), strlen(size_units));
+    const char *found = memchr(size_units, toupper((unsigned char)unit.data[0]), SIZE_UNITS);
     struct text tail = text_after(unit, 1);
     bool known = tail.length == 0 || text_equal_nocase(tail, TEXT("B")) ||
                  text_equal_nocase(tail, TEXT("i")) || text_equal_nocase(tail, TEXT("iB"));
@@ -137,7 +137,7 @@ bool units_parse_boolean(struct text text, bool *value)
 void units_append_size(struct buffer *out, uint64_t bytes)
 {
     size_t steps = 0;
-    for (; bytes && bytes % KIB == 0 && steps < strlen(size_units); steps++)
+    for (; bytes && bytes % KIB == 0 && steps < SIZE_UNITS; steps++)
         bytes /= KIB;
     buffer_append_number(out, bytes);
     if (steps)

@@ -153,6 +153,7 @@ static bool refuse_scalar(const struct setting *setting, struct text text, struc
 
 void value_add_item(struct settings_list *list, struct text item)
 {
+    assert(list->items || list->count == 0);
     for (size_t i = 0; i < list->count; i++)
         if (text_equal(text_of(list->items[i]), item))
             return;
