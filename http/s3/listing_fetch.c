@@ -1,0 +1,148 @@
+#include "http/s3/listing_fetch.h"
+
+#include "http/s3/listing_page.h"
+#include "http/s3/listing_request.h"
+
+/* An origin sends empty pages while it skips deleted keys, but it may also be going in circles. */
+#define FRUITLESS_PAGES_MAX 32
+
+void listing_fetch_start(struct listing_fetch *fetch, struct listing_scope scope,
+                         size_t max_entries, size_t max_bytes)
+{
+    *fetch = (struct listing_fetch){
+        .max_entries = MAX(max_entries, 1),
+        .max_bytes = MIN(max_bytes, LISTING_BYTES_MAX),
+    };
+    buffer_append_text(&fetch->scope_bytes, scope.prefix);
+    buffer_append_text(&fetch->scope_bytes, scope.delimiter);
+    buffer_append_text(&fetch->scope_bytes, scope.after);
+    struct text copy = buffer_text(&fetch->scope_bytes);
+    fetch->scope.prefix = text_first(copy, scope.prefix.length);
+    copy = text_after(copy, scope.prefix.length);
+    fetch->scope.delimiter = text_first(copy, scope.delimiter.length);
+    fetch->scope.after = text_after(copy, scope.delimiter.length);
+}
+
+static void append_unless_empty(struct buffer *query, struct text name, struct text value)
+{
+    if (value.length)
+        uri_query_append(query, name, value);
+}
+
+void listing_fetch_write_query(const struct listing_fetch *fetch, struct buffer *query)
+{
+    query->length = 0;
+    /* XML cannot carry every key, and one listing must serve requests with and without owners. */
+    buffer_printf(query, "encoding-type=url&max-keys=%zu%s",
+                  MIN(fetch->max_entries - fetch->writer.count, LISTING_PAGE_KEYS),
+                  fetch->by_marker ? "" : "&list-type=2&fetch-owner=true");
+    append_unless_empty(query, TEXT("prefix"), fetch->scope.prefix);
+    append_unless_empty(query, TEXT("delimiter"), fetch->scope.delimiter);
+    if (fetch->position.length)
+        uri_query_append(query, fetch->by_marker ? TEXT("marker") : TEXT("continuation-token"),
+                         buffer_text(&fetch->position));
+    else
+        append_unless_empty(query, TEXT("start-after"), fetch->scope.after);
+}
+
+static enum listing_fetch_state refuse(struct listing_fetch *fetch, const char *why)
+{
+    fetch->refusal = why;
+    return LISTING_FETCH_REFUSED;
+}
+
+static bool is_full(const struct listing_fetch *fetch)
+{
+    size_t count = fetch->writer.count;
+    return count >= fetch->max_entries ||
+           (count && listing_writer_size(&fetch->writer, &fetch->scope) > fetch->max_bytes);
+}
+
+static bool fits_scope(const struct listing_scope *scope, const struct listing_entry *entry)
+{
+    if (entry->name.length > URI_KEY_MAX || !text_starts_with(entry->name, scope->prefix))
+        return false;
+    size_t common = listing_roll_up(scope, entry->name).length;
+    return common == (entry->is_common_prefix ? entry->name.length : 0);
+}
+
+static enum listing_fetch_state add_entries(struct listing_fetch *fetch, struct listing_page *page)
+{
+    struct listing_writer *writer = &fetch->writer;
+    struct listing_entry entry;
+    while (listing_page_next(page, &entry)) {
+        if (!fits_scope(&fetch->scope, &entry))
+            return refuse(fetch, "a name does not fit the prefix and the delimiter");
+        struct text last = writer->count ? listing_writer_last_name(writer) : fetch->scope.after;
+        /* Some origins repeat the common prefix that a page starts in. */
+        if (entry.is_common_prefix && text_starts_with(last, entry.name))
+            continue;
+        if (text_compare(entry.name, last) <= 0)
+            return refuse(fetch, "the names are not in order");
+        if (is_full(fetch))
+            return LISTING_FETCH_FULL;
+        listing_writer_add(writer, &entry);
+    }
+    if (!page->truncated)
+        return LISTING_FETCH_ENDED;
+    return is_full(fetch) ? LISTING_FETCH_FULL : LISTING_FETCH_MORE;
+}
+
+/* AWS encodes NextMarker and RGW does not, so it serves only where there is no new name to go on
+ * from, and only if it reads the same either way. */
+static struct text next_marker(const struct listing_fetch *fetch, const struct listing_page *page)
+{
+    if (fetch->fruitless_pages == 0)
+        return listing_writer_last_name(&fetch->writer);
+    struct text marker = buffer_text(&page->next_marker);
+    bool has_escapes =
+        memchr(marker.data, '%', marker.length) || memchr(marker.data, '+', marker.length);
+    return page->url_encoded && has_escapes ? TEXT_NONE : marker;
+}
+
+static enum listing_fetch_state advance(struct listing_fetch *fetch,
+                                        const struct listing_page *page)
+{
+    fetch->by_marker = page->next_token.length == 0;
+    struct text next = fetch->by_marker ? next_marker(fetch, page) : buffer_text(&page->next_token);
+    if (next.length == 0 || next.length > LISTING_FIELD_MAX)
+        return refuse(fetch, "a truncated page does not say where to go on");
+    if (fetch->fruitless_pages > FRUITLESS_PAGES_MAX ||
+        (fetch->fruitless_pages && text_equal(next, buffer_text(&fetch->position))))
+        return refuse(fetch, "the pages make no progress");
+    fetch->position.length = 0;
+    buffer_append_text(&fetch->position, next);
+    return LISTING_FETCH_MORE;
+}
+
+static enum listing_fetch_state add_page(struct listing_fetch *fetch, struct listing_page *page)
+{
+    size_t before = fetch->writer.count;
+    enum listing_fetch_state state = add_entries(fetch, page);
+    fetch->fruitless_pages = fetch->writer.count == before ? fetch->fruitless_pages + 1 : 0;
+    return state == LISTING_FETCH_MORE ? advance(fetch, page) : state;
+}
+
+enum listing_fetch_state listing_fetch_add_page(struct listing_fetch *fetch, struct text body)
+{
+    assert(fetch->state == LISTING_FETCH_MORE);
+    struct listing_page page = {0};
+    fetch->state = listing_page_parse(&page, body)
+                       ? add_page(fetch, &page)
+                       : refuse(fetch, "the reply is not a well-formed listing");
+    listing_page_free(&page);
+    return fetch->state;
+}
+
+void listing_fetch_finish(const struct listing_fetch *fetch, struct buffer *out)
+{
+    assert(fetch->state != LISTING_FETCH_REFUSED);
+    listing_writer_finish(&fetch->writer, &fetch->scope, fetch->state != LISTING_FETCH_ENDED, out);
+}
+
+void listing_fetch_free(struct listing_fetch *fetch)
+{
+    buffer_free(&fetch->scope_bytes);
+    buffer_free(&fetch->position);
+    listing_writer_free(&fetch->writer);
+}

@@ -1,0 +1,50 @@
+/* Makes a listing from the origin's pages. Pure: the caller sends the requests.
+ *
+ *     listing_fetch_start(&fetch, scope, max_entries, max_bytes);
+ *     do {
+ *         listing_fetch_write_query(&fetch, &query);
+ *         ... GET /BUCKET?query, which must answer 200 ...
+ *     } while ((state = listing_fetch_add_page(&fetch, body)) == LISTING_FETCH_MORE);
+ *     if (state != LISTING_FETCH_REFUSED)
+ *         listing_fetch_finish(&fetch, &bytes);
+ *     listing_fetch_free(&fetch);
+ *
+ * For a folder or a subtree the scope has no `after`. For one page of a listing that is too large
+ * to hold, pass the request's own scope, and its `max_keys` (or more) as `max_entries`. */
+#pragma once
+
+#include "http/s3/listing.h"
+
+enum listing_fetch_state {
+    LISTING_FETCH_MORE,    /* ask for the next page */
+    LISTING_FETCH_ENDED,   /* the origin has no more */
+    LISTING_FETCH_FULL,    /* a limit came first: the listing is truncated */
+    LISTING_FETCH_REFUSED, /* the reply cannot be trusted, so relay the client's request */
+};
+
+struct listing_fetch {
+    const char *refusal;        /* why, for the log */
+    struct listing_scope scope; /* a copy, in `scope_bytes` */
+    struct buffer scope_bytes;
+    size_t max_entries, max_bytes;
+    enum listing_fetch_state state;
+    bool by_marker;         /* the origin speaks only V1 */
+    struct buffer position; /* its token, or the marker */
+    unsigned fruitless_pages;
+    struct listing_writer writer;
+};
+
+/* The listing holds at most `max_entries`, and stops at the entry that passes `max_bytes`. */
+void listing_fetch_start(struct listing_fetch *fetch, struct listing_scope scope,
+                         size_t max_entries, size_t max_bytes);
+
+/* Replaces the content of `query` with the encoded query for the next page. */
+void listing_fetch_write_query(const struct listing_fetch *fetch, struct buffer *query);
+
+enum listing_fetch_state listing_fetch_add_page(struct listing_fetch *fetch, struct text body);
+
+/* Appends the bytes for listing_open(). Before LISTING_FETCH_ENDED they are marked truncated. */
+void listing_fetch_finish(const struct listing_fetch *fetch, struct buffer *out);
+
+/* Safe on a zeroed fetch. */
+void listing_fetch_free(struct listing_fetch *fetch);
