@@ -81,12 +81,18 @@ static void write_framing(struct exchange *exchange, uint64_t length)
     }
 }
 
+const char *exchange_cache_name(enum exchange_cache cache)
+{
+    static const char *const names[] = {"", "HIT", "MISS", "REVALIDATED", "STALE", "BYPASS"};
+    return names[cache];
+}
+
 void exchange_end_head(struct exchange *exchange, uint64_t length)
 {
     struct buffer *reply = &exchange->reply;
     write_date(reply);
     if (exchange->cache)
-        headers_write(reply, TEXT("X-Cache"), text_of(exchange->cache));
+        headers_write(reply, TEXT("X-Cache"), text_of(exchange_cache_name(exchange->cache)));
     write_framing(exchange, length);
     exchange->keep_alive =
         connection_can_go_on(exchange->connection) && exchange->framing != FRAMING_CLOSE;

@@ -13,12 +13,22 @@
 
 struct exchange;
 
+/* The X-Cache header. */
+enum exchange_cache {
+    CACHE_NONE,
+    CACHE_HIT,
+    CACHE_MISS,
+    CACHE_REVALIDATED,
+    CACHE_STALE,
+    CACHE_BYPASS
+};
+
 /* `ok` is false when the client has gone, stalled or sent a malformed body. */
 typedef void exchange_callback(struct exchange *exchange, bool ok);
 
 struct exchange {
-    void *owner;       /* the handler's */
-    const char *cache; /* the handler's X-Cache value, or NULL; set it before exchange_end_head() */
+    void *owner;               /* the handler's */
+    enum exchange_cache cache; /* for the handler to set before exchange_end_head() */
     micros started, first_sent;
     unsigned status;
     uint64_t body_sent;
@@ -59,6 +69,8 @@ void exchange_send(struct exchange *exchange, struct text body, exchange_callbac
  * once how many went, or -1 if the file is at fault. The callback says when to go on. */
 ssize_t exchange_send_file(struct exchange *exchange, int fd, uint64_t offset, size_t length,
                            exchange_callback *done);
+
+const char *exchange_cache_name(enum exchange_cache cache);
 
 bool exchange_is_tls(const struct exchange *exchange);
 

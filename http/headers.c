@@ -61,3 +61,11 @@ bool headers_next(struct text *lines, struct header *field)
     field->value = line.data ? text_trim(line) : TEXT("");
     return true;
 }
+
+struct text headers_find_line(struct text lines, struct text name)
+{
+    for (struct header field; headers_next(&lines, &field);)
+        if (text_equal_nocase(field.name, name))
+            return field.value;
+    return TEXT_NONE;
+}

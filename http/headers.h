@@ -33,5 +33,8 @@ bool headers_value_is_safe(struct text value);
 /* Appends "name: value\r\n". */
 void headers_write(struct buffer *out, struct text name, struct text value);
 
+/* The first value with that name in such lines, or an absent text. */
+struct text headers_find_line(struct text lines, struct text name);
+
 /* Takes the next field off lines that headers_write() made. False at their end. */
 bool headers_next(struct text *lines, struct header *field);

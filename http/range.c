@@ -55,3 +55,14 @@ bool range_parse_content_range(struct text header, struct span *span, uint64_t *
     *size = total;
     return true;
 }
+
+void range_write_content_range(struct buffer *out, struct span span, uint64_t size)
+{
+    buffer_append_text(out, TEXT("Content-Range: bytes "));
+    buffer_append_number(out, span.start);
+    buffer_append_char(out, '-');
+    buffer_append_number(out, span.end - 1);
+    buffer_append_char(out, '/');
+    buffer_append_number(out, size);
+    buffer_append_text(out, TEXT("\r\n"));
+}

@@ -1,7 +1,7 @@
 /* Byte ranges, as S3 reads them. Pure. */
 #pragma once
 
-#include "io/text.h"
+#include "io/buffer.h"
 
 /* The bytes from `start` up to, and without, `end`. */
 struct span {
@@ -24,3 +24,6 @@ bool range_resolve(struct range range, uint64_t size, struct span *span);
 
 /* Reads the Content-Range of a 206: "bytes first-last/size", with first <= last < size. */
 bool range_parse_content_range(struct text header, struct span *span, uint64_t *size);
+
+/* Appends the whole Content-Range header line. */
+void range_write_content_range(struct buffer *out, struct span span, uint64_t size);

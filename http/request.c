@@ -180,14 +180,29 @@ static const char *read_target(struct request *request)
     return NULL;
 }
 
+/* S3 takes raw UTF-8 in a URL and strict llhttp does not, so it is encoded on the way in. */
+static void copy_head(struct buffer *copy, struct text head)
+{
+    size_t copied = 0;
+    for (size_t i = 0; i < head.length && head.data[i] != '\n'; i++) {
+        if ((unsigned char)head.data[i] < 0x80)
+            continue;
+        buffer_append(copy, head.data + copied, i - copied);
+        buffer_printf(copy, "%%%02X", (unsigned char)head.data[i]);
+        copied = i + 1;
+    }
+    buffer_append_text(copy, text_after(head, copied));
+}
+
 enum request_result request_parse_head(struct request *request, struct text head)
 {
-    buffer_append_text(&request->head, head);
+    copy_head(&request->head, head);
     llhttp_init(&request->parser, HTTP_REQUEST, &callbacks);
     size_t used;
     if (execute(request, buffer_text(&request->head), &used) != REQUEST_OK)
         return request->headers.count == HEADERS_MAX ? REQUEST_HEAD_TOO_LARGE : REQUEST_MALFORMED;
-    if (!request->method_name.data || used != head.length || request->parser.http_major != 1)
+    if (!request->method_name.data || used != request->head.length ||
+        request->parser.http_major != 1)
         return malformed(request, "this is not an HTTP/1.0 or HTTP/1.1 request");
     if (request->target.length > REQUEST_TARGET_MAX)
         return REQUEST_TARGET_TOO_LONG;

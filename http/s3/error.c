@@ -14,6 +14,11 @@ void error_write(struct buffer *out, const char *code, struct text message, stru
 void error_reply_document(struct exchange *exchange, unsigned status, struct text document)
 {
     exchange_begin(exchange, status);
+    error_finish_document(exchange, document);
+}
+
+void error_finish_document(struct exchange *exchange, struct text document)
+{
     headers_write(&exchange->reply, TEXT("Content-Type"), TEXT("application/xml"));
     exchange_end_head(exchange, document.length);
     exchange_write(exchange, document);

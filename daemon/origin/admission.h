@@ -1,0 +1,24 @@
+/* The host-wide limit on requests in flight to each origin. Clients come before background work,
+ * and workers that have to queue get equal shares. */
+#pragma once
+
+#include "daemon/settings/settings.h"
+#include "io/list.h"
+
+/* A zeroed ticket holds nothing. */
+struct ticket {
+    const struct origin_settings *origin;
+    bool background, held;
+    struct list node;
+    void (*granted)(struct ticket *ticket);
+};
+
+/* True if the ticket is held at once. Otherwise `granted` runs when it is. */
+bool admission_request(struct ticket *ticket, const struct origin_settings *origin, bool background,
+                       void (*granted)(struct ticket *ticket));
+
+/* Gives the place back, or leaves the queue. */
+void admission_release(struct ticket *ticket);
+
+/* Whether background work would be let in now. */
+bool admission_has_spare(const struct origin_settings *origin);

@@ -1,0 +1,28 @@
+/* What all parts of a worker know: the settings, its number, and how it is woken. */
+#pragma once
+
+#include "daemon/settings/settings.h"
+#include "io/list.h"
+
+struct process {
+    const struct settings *settings;
+    unsigned number;
+};
+
+extern struct process process;
+
+/* A wake-up says only that something in shared memory has changed. Each listener checks, cheaply,
+ * whether it was something of its own. */
+struct wake_listener {
+    struct list node;
+    void (*woken)(void);
+};
+
+/* Listening twice does nothing. */
+void process_listen(struct wake_listener *listener, void (*woken)(void));
+
+/* Starts watching this worker's futex word. */
+void process_watch_wakes(void);
+
+/* Wakes a worker, without a system call if it is this one. */
+void process_wake(unsigned number);

@@ -1,0 +1,256 @@
+#include "daemon/read/body.h"
+
+#include <errno.h>
+
+#include "daemon/process.h"
+#include "daemon/read/readahead.h"
+#include "shm/segment.h"
+
+#define COPIED_MAX (16 * KIB) /* up to here a copy is cheaper than sendfile and its check */
+#define TLS_PIECE (64 * KIB)
+#define MEMORY_PIECE MIB
+#define FILE_PIECE MIB
+
+static void advance(struct body *body);
+
+static struct source *source_of(struct body *body)
+{
+    return body->window.current;
+}
+
+/* Of the next byte, from the start of its chunk. */
+static uint32_t position_of(struct body *body)
+{
+    return (uint32_t)(source_of(body)->wanted.start % body->window.context.head->chunk_size);
+}
+
+static void write_head(struct body *body)
+{
+    if (!body->exchange->committed)
+        body->events->write_head(body);
+}
+
+static void resume(struct body *body)
+{
+    body->busy = false;
+    advance(body);
+}
+
+static void reject(struct body *body, bool damaged, int error)
+{
+    source_reject(source_of(body), damaged, error);
+    pin_drop(&body->pin);
+    body->verified = 0;
+}
+
+/* False at the end of the span. */
+static bool move_on(struct body *body, uint32_t length)
+{
+    uint64_t chunk = source_of(body)->chunk;
+    if (!source_of(body)->missed)
+        counters_add(COUNTER_BYTES_SERVED, length);
+    if (!window_advance(&body->window, length))
+        return false;
+    if (source_of(body)->chunk != chunk) {
+        body->verified = 0;
+        pin_drop(&body->pin);
+    }
+    return true;
+}
+
+static void on_sent(struct exchange *exchange, bool ok)
+{
+    struct body *body = exchange->owner;
+    if (!ok)
+        body->events->done(body, BODY_CLIENT_GONE, TEXT_NONE);
+    else if (move_on(body, body->in_transit))
+        resume(body);
+    else
+        body->events->done(body, BODY_SENT, TEXT_NONE);
+}
+
+static void send_bytes(struct body *body, struct text bytes)
+{
+    write_head(body);
+    body->in_transit = (uint32_t)bytes.length;
+    exchange_send(body->exchange, bytes, on_sent);
+}
+
+static void on_copied(struct ring_op *op, int result)
+{
+    struct body *body = CONTAINER_OF(op, struct body, read);
+    if (result != (int)body->in_transit) {
+        reject(body, true, MAX(-result, 0));
+        resume(body);
+        return;
+    }
+    exchange_commit(body->exchange, body->in_transit);
+    exchange_send(body->exchange, TEXT_NONE, on_sent);
+}
+
+static void send_by_copy(struct body *body, uint32_t offset, uint32_t length)
+{
+    write_head(body);
+    body->in_transit = length;
+    io_uring_prep_read(ring_prepare(&body->read, on_copied), pin_fd(&body->pin),
+                       exchange_reserve(body->exchange, length), length, offset);
+}
+
+static void on_checked(struct record_read *read)
+{
+    struct body *body = CONTAINER_OF(read, struct body, checked);
+    if (!read->result.data) {
+        reject(body, true, read->error);
+        resume(body);
+        return;
+    }
+    struct source *source = source_of(body);
+    struct span whole = head_chunk_span(body->window.context.head, source->chunk);
+    if (read->first_block * LOGFILE_BLOCK_SIZE <= body->verified)
+        body->verified = read->first_block * (uint32_t)LOGFILE_BLOCK_SIZE + read->expected;
+    if (source->found.state.unverified && body->verified == whole.end - whole.start)
+        index_mark_verified(segment.index, read->key, body->place);
+    send_bytes(body, read->result);
+}
+
+static void send_checked(struct body *body, uint32_t length)
+{
+    const struct head *head = body->window.context.head;
+    struct span whole = head_chunk_span(head, source_of(body)->chunk);
+    struct logfile_record record = {
+        .key = digest_chunk(head->version, source_of(body)->chunk),
+        .offset = body->place.offset,
+        .length = (uint32_t)(whole.end - whole.start),
+    };
+    uint32_t start = position_of(body);
+    record_read_data(&body->checked, &body->pin, &record, start, start + length, on_checked);
+}
+
+static void on_warmed(struct ring_op *op, int result)
+{
+    struct body *body = CONTAINER_OF(op, struct body, read);
+    if (result != (int)body->in_transit)
+        reject(body, true, MAX(-result, 0));
+    resume(body);
+}
+
+/* The read is only for the pages that it brings in, so all readers throw it into one place. */
+static void warm(struct body *body, uint32_t offset, uint32_t length)
+{
+    static char discarded[FILE_PIECE];
+    body->in_transit = length;
+    body->warmed = (struct place){body->place.file, offset};
+    io_uring_prep_read(ring_prepare(&body->read, on_warmed), pin_fd(&body->pin), discarded, length,
+                       offset);
+}
+
+static void send_file(struct body *body, uint32_t offset, uint32_t length)
+{
+    if (place_equal(body->warmed, (struct place){body->place.file, offset})) {
+        length = MIN(length, body->in_transit);
+    } else if (!pin_is_resident(&body->pin, offset, length)) {
+        warm(body, offset, length);
+        return;
+    }
+    body->warmed = (struct place){0};
+    write_head(body);
+    ssize_t sent = exchange_send_file(body->exchange, pin_fd(&body->pin), offset, length, on_sent);
+    body->in_transit = (uint32_t)MAX(sent, 0);
+    if (sent < 0)
+        reject(body, true, 0);
+}
+
+static void on_opened(struct pin *pin)
+{
+    resume(CONTAINER_OF(pin, struct body, pin));
+}
+
+/* False when the view was of no use, and the source has been told. */
+static bool send_from_disk(struct body *body, const struct source_view *view, uint32_t length)
+{
+    enum pin_state state = pin_take(&body->pin, view->place.file, on_opened);
+    if (state == PIN_OPENING)
+        return true;
+    if (state != PIN_OPEN) {
+        reject(body, state == PIN_GONE, ENOENT);
+        return false;
+    }
+    if (!place_equal(body->place, view->place))
+        body->verified = 0;
+    body->place = view->place;
+    uint32_t offset = view->place.offset + position_of(body);
+    if (view->unverified ||
+        (view->has_checksums && process.settings->cache.verify == VERIFY_ALWAYS))
+        send_checked(body, length);
+    else if (length <= COPIED_MAX || exchange_is_tls(body->exchange))
+        send_by_copy(body, offset, MIN(length, (uint32_t)TLS_PIECE));
+    else
+        send_file(body, offset, MIN(length, (uint32_t)FILE_PIECE));
+    return true;
+}
+
+static enum source_state poll_window(struct body *body, struct source_view *view)
+{
+    struct window *window = &body->window;
+    enum source_state state = window_poll(window, view);
+    if (!body->read_ahead && window_is_fully_started(window) && state <= SOURCE_READY) {
+        body->read_ahead = true;
+        readahead_after(window->context.object, window->context.head, window->span);
+    }
+    /* Hold the status line until the first chunk's bytes are in, while an error can be clean. */
+    return state == SOURCE_READY && !view->complete && !body->exchange->committed ? SOURCE_WAITING
+                                                                                  : state;
+}
+
+static void advance(struct body *body)
+{
+    while (!body->busy) {
+        struct source_view view;
+        enum source_state state = poll_window(body, &view);
+        if (state == SOURCE_WAITING)
+            return;
+        if (state != SOURCE_READY) {
+            body->events->done(body, state == SOURCE_CHANGED ? BODY_CHANGED : BODY_FAILED,
+                               buffer_text(&source_of(body)->failure));
+            return;
+        }
+        uint32_t length = (uint32_t)(view.end - source_of(body)->wanted.start);
+        if (view.memory)
+            send_bytes(body, (struct text){view.memory, MIN(length, exchange_is_tls(body->exchange)
+                                                                        ? TLS_PIECE
+                                                                        : MEMORY_PIECE)});
+        body->busy = view.memory || send_from_disk(body, &view, length);
+    }
+}
+
+static void on_source_changed(struct source_context *context)
+{
+    struct body *body = CONTAINER_OF(context, struct body, window.context);
+    if (body->busy)
+        window_look_ahead(&body->window);
+    else
+        advance(body);
+}
+
+void body_start(struct body *body, struct exchange *exchange, const struct object *object,
+                const struct head *head, struct span span, struct window_opening opening,
+                const struct body_events *events)
+{
+    body->exchange = exchange;
+    body->events = events;
+    body->busy = body->read_ahead = false;
+    body->verified = 0;
+    body->warmed = (struct place){0};
+    exchange->owner = body;
+    body->window.context =
+        (struct source_context){object, head, FILL_FOR_CLIENT, on_source_changed};
+    window_open(&body->window, span, opening);
+    advance(body);
+}
+
+void body_close(struct body *body)
+{
+    window_close(&body->window);
+    pin_drop(&body->pin);
+    record_free(&body->checked);
+}

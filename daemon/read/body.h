@@ -1,0 +1,51 @@
+/* Sends a span of an object to a client, chunk after chunk, each in the cheapest safe way:
+ *
+ *   small, or over TLS      a ring read into the reply, then one send
+ *   large                   sendfile, once the pages are known to be resident
+ *   not verified            read in whole blocks, checked, then sent
+ *   not storable            sent from the memory of a private fill
+ */
+#pragma once
+
+#include "daemon/read/window.h"
+#include "daemon/store/record.h"
+#include "http/exchange.h"
+
+enum body_result {
+    BODY_SENT,
+    BODY_CHANGED, /* the origin no longer has this version */
+    BODY_FAILED,  /* the origin failed or refused */
+    BODY_CLIENT_GONE,
+};
+
+struct body;
+
+struct body_events {
+    /* Writes the reply's head. It is called just before the first send, and again if that has to
+     * be put off. */
+    void (*write_head)(struct body *body);
+    /* The last event. The owner calls body_close(), after which `failure` is gone. */
+    void (*done)(struct body *body, enum body_result result, struct text failure);
+};
+
+struct body {
+    struct window window;
+    struct exchange *exchange; /* whose `owner` is this body */
+    const struct body_events *events;
+    bool busy; /* a read, an open or a send is under way */
+    bool read_ahead;
+    uint32_t in_transit; /* bytes of the current chunk in the send under way */
+    uint32_t verified;   /* of the current chunk, from its start */
+    struct place warmed; /* bytes just read, which need no residency check */
+    struct place place;
+    struct pin pin;
+    struct ring_op read;
+    struct record_read checked;
+};
+
+/* `body` is zeroed or closed. `object` and `head` stay until `done`, which may run at once. */
+void body_start(struct body *body, struct exchange *exchange, const struct object *object,
+                const struct head *head, struct span span, struct window_opening opening,
+                const struct body_events *events);
+
+void body_close(struct body *body);

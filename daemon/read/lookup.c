@@ -1,0 +1,253 @@
+#include "daemon/read/lookup.h"
+
+#include "daemon/origin/failure.h"
+#include "daemon/upkeep/recover.h"
+#include "io/testing.h"
+#include "shm/segment.h"
+
+/* After this many flights have brought no answer for it, a request asks for itself. */
+#define ROUNDS_MAX 4
+#define RECOVERY_PAUSE (5 * MILLISECOND)
+
+static void begin_round(struct lookup *lookup);
+
+static const struct object *object_of(const struct lookup *lookup)
+{
+    return lookup->request.object;
+}
+
+static void swap(struct buffer *first, struct buffer *second)
+{
+    struct buffer kept = *first;
+    *first = *second;
+    *second = kept;
+}
+
+static void end_flight(struct lookup *lookup)
+{
+    static const enum flight_state states[] = {
+        [PROBE_FOUND] = FLIGHT_DONE,
+        [PROBE_FAILED] = FLIGHT_FAILED,
+        [PROBE_UNCACHEABLE] = FLIGHT_UNSTORED,
+    };
+    if (lookup->flight)
+        waiter_end(lookup->flight, states[lookup->result], buffer_text(&lookup->answer));
+    lookup->flight = NULL;
+}
+
+static void finish(struct lookup *lookup, enum exchange_cache cache)
+{
+    end_flight(lookup);
+    lookup->cache = cache;
+    lookup->done(lookup);
+}
+
+/* An error in reply to HEAD has no body, and a client that sent GET needs to read the cause. */
+static bool answer_will_do(const struct lookup *lookup)
+{
+    if (lookup->result == PROBE_FOUND)
+        return !lookup->wants_checksums || head_in(&lookup->answer)->saw_whole;
+    return lookup->result != PROBE_FAILED || !lookup->request.wants_body ||
+           failure_body(buffer_text(&lookup->answer)).length > 0;
+}
+
+static bool answer_from_memory(struct lookup *lookup, bool as_use)
+{
+    micros fetched;
+    enum heads_state state = heads_find(object_of(lookup), as_use, &lookup->answer, &fetched);
+    if (state == HEADS_UNKNOWN)
+        return false;
+    lookup->result = state == HEADS_MISSING ? PROBE_FAILED : PROBE_FOUND;
+    if ((state == HEADS_FRESH || state == HEADS_MISSING) && !lookup->revalidate) {
+        if (answer_will_do(lookup))
+            return true;
+        lookup->insists_on_get = state == HEADS_MISSING;
+    }
+    if (state != HEADS_MISSING) {
+        swap(&lookup->prior, &lookup->answer);
+        lookup->prior_fetched = fetched;
+        lookup->prior_may_serve_stale = true;
+    }
+    return false;
+}
+
+static bool can_serve_stale(const struct lookup *lookup)
+{
+    const struct policy *policy = object_of(lookup)->policy;
+    return failure_status(buffer_text(&lookup->answer)) >= 500 && lookup->prior_may_serve_stale &&
+           policy->stale_if_error > 0 &&
+           clock_aging() - lookup->prior_fetched < policy->ttl + policy->stale_if_error &&
+           object_is_unchanged_since(object_of(lookup), head_in(&lookup->prior)->stamp);
+}
+
+static bool confirms_prior(const struct lookup *lookup)
+{
+    return lookup->result == PROBE_FOUND && lookup->prior.length &&
+           digest_equal(head_in(&lookup->prior)->version, head_in(&lookup->answer)->version);
+}
+
+/* For an answer that the origin has just given, to this request or to the one that it followed. */
+static void accept_answer(struct lookup *lookup)
+{
+    end_flight(lookup);
+    if (lookup->result == PROBE_FAILED && can_serve_stale(lookup)) {
+        swap(&lookup->prior, &lookup->answer);
+        lookup->result = PROBE_FOUND;
+        finish(lookup, CACHE_STALE);
+    } else {
+        finish(lookup, confirms_prior(lookup) ? CACHE_REVALIDATED : CACHE_MISS);
+    }
+}
+
+/* Under ttl = forever the head on disk would be believed again, once memory has lost the new one.
+ */
+static void outdate_stored_head(const struct lookup *lookup)
+{
+    const struct object *object = object_of(lookup);
+    bool contradicted = lookup->result == PROBE_FOUND
+                            ? !confirms_prior(lookup)
+                            : failure_status(buffer_text(&lookup->answer)) == 404;
+    if (contradicted && lookup->prior.length && object->policy->ttl == FOREVER &&
+        object_is_unchanged_since(object, head_in(&lookup->prior)->stamp))
+        object_note_change(object);
+}
+
+static void on_probed(struct probe *probe, enum probe_result result)
+{
+    struct lookup *lookup = CONTAINER_OF(probe, struct lookup, probe);
+    lookup->result = result;
+    lookup->opening = probe->opening;
+    outdate_stored_head(lookup);
+    testing_fail_point("head_published");
+    accept_answer(lookup);
+}
+
+static void ask_origin(struct lookup *lookup)
+{
+    const struct head *prior = lookup->prior.length ? head_in(&lookup->prior) : NULL;
+    testing_fail_point("lookup_led");
+    probe_start(&lookup->probe, &lookup->request, prior, lookup->insists_on_get, &lookup->answer,
+                on_probed);
+}
+
+static void on_stored_head(struct record_read *read)
+{
+    struct lookup *lookup = CONTAINER_OF(read, struct lookup, stored);
+    const struct object *object = object_of(lookup);
+    bool found = read->result.data && head_read_stored(&lookup->answer, object, read->result);
+    pin_drop(&lookup->pin);
+    record_free(read);
+    if (!found) {
+        ask_origin(lookup);
+        return;
+    }
+    /* Its age is unknown, so only an endless TTL lets it serve as it is. */
+    uint64_t stamp = head_in(&lookup->answer)->stamp;
+    lookup->result = PROBE_FOUND;
+    if (object->policy->ttl == FOREVER && !lookup->revalidate && answer_will_do(lookup) &&
+        object_is_unchanged_since(object, stamp) && stamp <= generations_now(segment.generations)) {
+        heads_put(object, &lookup->answer, clock_aging());
+        finish(lookup, CACHE_HIT);
+        return;
+    }
+    swap(&lookup->prior, &lookup->answer);
+    ask_origin(lookup);
+}
+
+static void read_stored_head(struct pin *pin)
+{
+    struct lookup *lookup = CONTAINER_OF(pin, struct lookup, pin);
+    enum pin_state state = pin_take(pin, lookup->trailer.file, read_stored_head);
+    if (state == PIN_OPEN)
+        record_read_head(&lookup->stored, pin, lookup->trailer.offset, on_stored_head);
+    else if (state != PIN_OPENING)
+        ask_origin(lookup);
+}
+
+static void look_on_disk(struct timer *pause)
+{
+    struct lookup *lookup = CONTAINER_OF(pause, struct lookup, pause);
+    struct place *trailer = &lookup->trailer;
+    if (recover_is_imminent()) {
+        timer_start(pause, RECOVERY_PAUSE, look_on_disk);
+    } else if (!lookup->prior.length &&
+               hints_find_head(segment.hints, object_name_hash(object_of(lookup)), trailer)) {
+        trailer->file = segment_catalog(trailer->file)->files[place_slot(trailer->file)].handle;
+        read_stored_head(&lookup->pin);
+    } else {
+        ask_origin(lookup);
+    }
+}
+
+static void on_flight_changed(struct waiter *waiter)
+{
+    struct lookup *lookup = CONTAINER_OF(waiter, struct lookup, waiter);
+    enum flight_state state = waiter->flight->state;
+    if (state == FLIGHT_RUNNING)
+        return;
+    lookup->result = state == FLIGHT_DONE     ? PROBE_FOUND
+                     : state == FLIGHT_FAILED ? PROBE_FAILED
+                                              : PROBE_UNCACHEABLE;
+    bool answered = state == FLIGHT_UNSTORED ||
+                    (state != FLIGHT_ABANDONED && waiter_result(waiter, &lookup->answer));
+    waiter_leave(waiter);
+    if (answered && answer_will_do(lookup)) {
+        accept_answer(lookup);
+        return;
+    }
+    lookup->insists_on_get |= answered && lookup->result == PROBE_FAILED;
+    if (answer_from_memory(lookup, false))
+        accept_answer(lookup);
+    else
+        begin_round(lookup);
+}
+
+/* The generation is part of the id, so nobody joins a flight from before a write. */
+static struct digest flight_id(const struct object *object)
+{
+    struct digest id = digest_of(buffer_text(&object->name));
+    id.high += generations_of(segment.generations, object->scope);
+    return id;
+}
+
+static void begin_round(struct lookup *lookup)
+{
+    enum waiter_role role = WAITER_ALONE;
+    if (!lookup->revalidate && lookup->rounds++ < ROUNDS_MAX)
+        role = waiter_join(&lookup->waiter, flight_id(object_of(lookup)), on_flight_changed);
+    if (role == WAITER_FOLLOWS) {
+        counters_add(COUNTER_SHARED, 1);
+        on_flight_changed(&lookup->waiter);
+        return;
+    }
+    lookup->flight = lookup->waiter.flight;
+    waiter_leave(&lookup->waiter);
+    /* Another leader may have finished since we looked. */
+    if (role == WAITER_LEADS && answer_from_memory(lookup, false))
+        finish(lookup, CACHE_HIT);
+    else
+        look_on_disk(&lookup->pause);
+}
+
+void lookup_start(struct lookup *lookup)
+{
+    lookup->prior.length = 0;
+    lookup->prior_may_serve_stale = lookup->insists_on_get = false;
+    lookup->rounds = 0;
+    lookup->opening = (struct window_opening){.chunk = UINT64_MAX};
+    if (!object_of(lookup)->policy->enabled) {
+        ask_origin(lookup);
+    } else if (answer_from_memory(lookup, true)) {
+        counters_add(lookup->result == PROBE_FOUND ? COUNTER_HEAD_HIT : COUNTER_NEGATIVE_HIT, 1);
+        finish(lookup, CACHE_HIT);
+    } else {
+        counters_add(COUNTER_HEAD_MISS, 1);
+        begin_round(lookup);
+    }
+}
+
+void lookup_free(struct lookup *lookup)
+{
+    buffer_free(&lookup->answer);
+    buffer_free(&lookup->prior);
+}

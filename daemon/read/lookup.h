@@ -1,0 +1,40 @@
+/* Finds an object's head, or the error that is its answer. In order, it tries shared memory, the
+ * flight of another request for the same object, the head stored with the object's chunks, and the
+ * origin (probe.h). */
+#pragma once
+
+#include "daemon/read/heads.h"
+#include "daemon/read/probe.h"
+#include "daemon/store/record.h"
+#include "http/exchange.h"
+
+/* Zero it before its first use. It may then be started many times. */
+struct lookup {
+    /* For the owner to set. All of it stays until `done`. */
+    struct probe_request request;
+    bool revalidate;      /* nothing cached or already under way will do */
+    bool wants_checksums; /* a head that came with a range will not do */
+    void (*done)(struct lookup *lookup);
+
+    /* The answer. The owner takes `opening.fill`. */
+    enum probe_result result;
+    struct buffer answer; /* a head, or a failure */
+    enum exchange_cache cache;
+    struct window_opening opening;
+
+    struct buffer prior; /* an earlier head, or empty */
+    micros prior_fetched;
+    bool prior_may_serve_stale, insists_on_get;
+    unsigned rounds;
+    struct waiter waiter;
+    struct flight *flight; /* while it leads */
+    struct timer pause;
+    struct pin pin;
+    struct place trailer;
+    struct record_read stored;
+    struct probe probe;
+};
+
+/* `done` may run at once. A lookup cannot be cancelled, and always ends in bounded time. */
+void lookup_start(struct lookup *lookup);
+void lookup_free(struct lookup *lookup);

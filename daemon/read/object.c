@@ -1,0 +1,63 @@
+#include "daemon/read/object.h"
+
+#include "daemon/process.h"
+#include "daemon/store/changes.h"
+#include "http/s3/uri.h"
+#include "io/digest.h"
+#include "shm/segment.h"
+
+void object_set(struct object *object, const struct origin_settings *origin, struct text bucket,
+                struct text key, struct text version_id)
+{
+    struct buffer *name = &object->name;
+    name->length = 0;
+    buffer_append_text(name, text_of(origin->endpoint));
+    buffer_append_char(name, '/');
+    buffer_append_text(name, bucket);
+    size_t home_length = name->length;
+    buffer_append_char(name, '\n');
+    buffer_append_text(name, version_id);
+    buffer_append_char(name, '\n');
+    buffer_append_text(name, key);
+
+    struct text whole = buffer_text(name);
+    object->origin = origin;
+    object->policy = settings_policy(process.settings, bucket, key);
+    object->home = text_first(whole, home_length);
+    object->bucket = text_after(object->home, home_length - bucket.length);
+    object->version_id = text_first(text_after(whole, home_length + 1), version_id.length);
+    object->key = text_after(whole, whole.length - key.length);
+    object->scope = generations_key_scope(object->home, key);
+}
+
+void object_copy(struct object *copy, const struct object *object)
+{
+    object_set(copy, object->origin, object->bucket, object->key, object->version_id);
+}
+
+void object_free(struct object *object)
+{
+    buffer_free(&object->name);
+}
+
+uint64_t object_name_hash(const struct object *object)
+{
+    return digest_of(buffer_text(&object->name)).high;
+}
+
+bool object_is_unchanged_since(const struct object *object, uint64_t stamp)
+{
+    return stamp >= generations_of(segment.generations, object->scope);
+}
+
+void object_note_change(const struct object *object)
+{
+    changes_mark(object->scope.own, NULL, NULL);
+    generations_bump_key(segment.generations, object->home, object->key);
+}
+
+void object_write_query(const struct object *object, struct buffer *query)
+{
+    if (object->version_id.length)
+        uri_query_append(query, TEXT("versionId"), object->version_id);
+}

@@ -1,0 +1,34 @@
+/* The identity of one object, or of one of its versions: what its cached head is filed under.
+ * It names no credential. */
+#pragma once
+
+#include "daemon/settings/settings.h"
+#include "shm/generations.h"
+
+/* Zero it before its first use. It may then be set many times. The texts point into `name`. */
+struct object {
+    const struct origin_settings *origin;
+    const struct policy *policy;
+    struct buffer name; /* "ENDPOINT/BUCKET\nVERSION\nKEY", which is also stored on disk */
+    struct text home;   /* "ENDPOINT/BUCKET" */
+    struct text bucket, version_id, key;
+    struct scope scope;
+};
+
+/* `version_id` is empty for the current version, and holds no control byte. */
+void object_set(struct object *object, const struct origin_settings *origin, struct text bucket,
+                struct text key, struct text version_id);
+void object_copy(struct object *copy, const struct object *object);
+void object_free(struct object *object);
+
+/* The same in every run. */
+uint64_t object_name_hash(const struct object *object);
+
+/* Whether what was fetched at this stamp has not been changed through this daemon since. */
+bool object_is_unchanged_since(const struct object *object, uint64_t stamp);
+
+/* Outdates whatever is cached of the object's metadata, here and on disk. */
+void object_note_change(const struct object *object);
+
+/* Appends the query that selects this version, if it is one. */
+void object_write_query(const struct object *object, struct buffer *query);

@@ -1,0 +1,261 @@
+#include "daemon/read/read.h"
+
+#include <inttypes.h>
+
+#include "daemon/origin/failure.h"
+#include "daemon/read/body.h"
+#include "daemon/read/lookup.h"
+#include "daemon/relay/relay.h"
+#include "http/conditions.h"
+#include "http/s3/error.h"
+#include "io/pool.h"
+
+/* An object that has changed this often before we could send a byte is relayed. */
+#define RESTARTS_MAX 2
+
+struct read {
+    struct exchange *exchange;
+    struct conditions conditions;
+    bool checksum_mode, partial;
+    struct span span;
+    unsigned restarts;
+
+    struct buffer overrides; /* header lines from response-* parameters */
+    struct object object;
+    struct lookup lookup;
+    struct body body;
+};
+
+static void dispose(void *object)
+{
+    struct read *read = object;
+    buffer_free(&read->overrides);
+    object_free(&read->object);
+    lookup_free(&read->lookup);
+}
+
+static struct pool reads = {.size = sizeof(struct read), .keep = POOL_KEPT_MAX, .dispose = dispose};
+
+static const struct head *head_of(const struct read *read)
+{
+    return head_in(&read->lookup.answer);
+}
+
+static void write_object_headers(const struct read *read)
+{
+    struct buffer *reply = &read->exchange->reply;
+    struct text lines = head_lines(head_of(read)), overrides = buffer_text(&read->overrides);
+    if (overrides.length == 0)
+        buffer_append_text(reply, lines);
+    for (struct header field; overrides.length && headers_next(&lines, &field);)
+        if (!headers_find_line(overrides, field.name).data)
+            headers_write(reply, field.name, field.value);
+    buffer_append_text(reply, overrides);
+    if (read->checksum_mode && !read->partial)
+        buffer_append_text(reply, head_checksum_lines(head_of(read)));
+    buffer_append_text(reply, TEXT("Accept-Ranges: bytes\r\n"));
+}
+
+static void write_head(struct read *read)
+{
+    struct exchange *exchange = read->exchange;
+    exchange_begin(exchange, read->partial ? 206 : 200);
+    write_object_headers(read);
+    if (read->partial)
+        range_write_content_range(&exchange->reply, read->span, head_of(read)->size);
+    exchange_end_head(exchange, read->span.end - read->span.start);
+}
+
+static void reply_not_modified(struct read *read)
+{
+    struct text lines = head_lines(head_of(read));
+    exchange_begin(read->exchange, 304);
+    for (struct header field; headers_next(&lines, &field);)
+        if (!text_starts_with_nocase(field.name, TEXT("content-")))
+            headers_write(&read->exchange->reply, field.name, field.value);
+    exchange_end_head(read->exchange, 0);
+    exchange_finish(read->exchange);
+}
+
+static void reply_precondition_failed(struct read *read, const char *condition)
+{
+    struct buffer details = {0}, document = {0};
+    buffer_printf(&details, "<Condition>%s</Condition>", condition);
+    error_write(&document, "PreconditionFailed",
+                TEXT("At least one of the pre-conditions you specified did not hold"),
+                buffer_text(&details));
+    error_reply_document(read->exchange, 412, buffer_text(&document));
+    buffer_free(&details);
+    buffer_free(&document);
+}
+
+static void reply_unsatisfiable(struct read *read)
+{
+    struct buffer details = {0}, document = {0};
+    uint64_t size = head_of(read)->size;
+    buffer_printf(&details, "<ActualObjectSize>%" PRIu64 "</ActualObjectSize>", size);
+    error_write(&document, "InvalidRange", TEXT("The requested range is not satisfiable"),
+                buffer_text(&details));
+    exchange_begin(read->exchange, 416);
+    buffer_printf(&read->exchange->reply, "Content-Range: bytes */%" PRIu64 "\r\n", size);
+    error_finish_document(read->exchange, buffer_text(&document));
+    buffer_free(&details);
+    buffer_free(&document);
+}
+
+/* True if bytes are to be sent. Otherwise the exchange has been answered. */
+static bool decide(struct read *read)
+{
+    const struct head *head = head_of(read);
+    struct range range = read->lookup.request.range;
+    enum conditions_result result =
+        conditions_evaluate(&read->conditions, head_etag(head), head->modified);
+    if (!conditions_allow_range(&read->conditions, head_etag(head), head->modified))
+        range.kind = RANGE_NONE;
+    read->partial = range.kind != RANGE_NONE;
+
+    if (result == CONDITIONS_NOT_MODIFIED) {
+        reply_not_modified(read);
+    } else if (result != CONDITIONS_PASS) {
+        reply_precondition_failed(read, result == CONDITIONS_FAILED_MATCH ? "If-Match"
+                                                                          : "If-Unmodified-Since");
+    } else if (!range_resolve(range, head->size, &read->span)) {
+        reply_unsatisfiable(read);
+    } else if (!read->lookup.request.wants_body || head->size == 0) {
+        write_head(read);
+        exchange_finish(read->exchange);
+    } else {
+        return true;
+    }
+    return false;
+}
+
+static void relay(struct read *read)
+{
+    struct target target = {0};
+    if (target_parse(&target, read->exchange))
+        relay_start(read->exchange, &target);
+    target_free(&target);
+}
+
+static void on_first_bytes(struct body *body)
+{
+    struct read *read = CONTAINER_OF(body, struct read, body);
+    if (body->window.missed && read->exchange->cache != CACHE_BYPASS)
+        read->exchange->cache = CACHE_MISS;
+    write_head(read);
+}
+
+static void on_body_done(struct body *body, enum body_result result, struct text failure)
+{
+    struct read *read = CONTAINER_OF(body, struct read, body);
+    struct exchange *exchange = read->exchange;
+    bool again = result == BODY_CHANGED && !exchange->committed;
+    if (result == BODY_SENT) {
+        exchange_finish(exchange);
+    } else if (exchange->committed) {
+        exchange_abort(exchange);
+    } else if (result == BODY_FAILED) {
+        exchange->cache = CACHE_MISS;
+        failure_reply(exchange, failure);
+    }
+    body_close(body);
+    if (again && read->restarts++ < RESTARTS_MAX) {
+        lookup_start(&read->lookup);
+        return;
+    }
+    if (again)
+        relay(read);
+    pool_put(&reads, read);
+}
+
+static void on_looked_up(struct lookup *lookup)
+{
+    static const struct body_events events = {on_first_bytes, on_body_done};
+    struct read *read = CONTAINER_OF(lookup, struct read, lookup);
+    read->exchange->cache = read->object.policy->enabled ? lookup->cache : CACHE_BYPASS;
+    if (lookup->result == PROBE_FAILED) {
+        failure_reply(read->exchange, buffer_text(&lookup->answer));
+    } else if (lookup->result == PROBE_UNCACHEABLE) {
+        relay(read);
+    } else if (decide(read)) {
+        body_start(&read->body, read->exchange, &read->object, head_of(read), read->span,
+                   lookup->opening, &events);
+        return;
+    }
+    if (lookup->opening.fill)
+        fill_free(lookup->opening.fill);
+    pool_put(&reads, read);
+}
+
+static bool forbids_cache(struct text cache_control)
+{
+    return headers_list_has(cache_control, TEXT("no-cache")) ||
+           headers_list_has(cache_control, TEXT("max-age=0"));
+}
+
+static void read_headers(struct read *read, const struct request *request)
+{
+    const struct headers *headers = &request->headers;
+    struct lookup *lookup = &read->lookup;
+    read->conditions = (struct conditions){
+        .if_match = headers_find(headers, TEXT("if-match")),
+        .if_none_match = headers_find(headers, TEXT("if-none-match")),
+        .if_modified_since = headers_find(headers, TEXT("if-modified-since")),
+        .if_unmodified_since = headers_find(headers, TEXT("if-unmodified-since")),
+        .if_range = headers_find(headers, TEXT("if-range")),
+    };
+    read->checksum_mode =
+        text_equal_nocase(headers_find(headers, TEXT("x-amz-checksum-mode")), TEXT("ENABLED"));
+    lookup->request = (struct probe_request){
+        .object = &read->object,
+        .wants_body = request->method == HTTP_GET,
+        .range = range_parse(headers_find(headers, TEXT("range"))),
+    };
+    lookup->revalidate = forbids_cache(headers_find(headers, TEXT("cache-control")));
+    /* SDKs ask for checksums on every GET and do without, so only a HEAD is worth a request. */
+    lookup->wants_checksums = read->checksum_mode && request->method == HTTP_HEAD;
+}
+
+static bool read_overrides(struct read *read, const struct uri_query *query)
+{
+    static const char *const names[] = {"Cache-Control",    "Content-Disposition",
+                                        "Content-Encoding", "Content-Language",
+                                        "Content-Type",     "Expires"};
+    const struct text prefix = TEXT("response-");
+    read->overrides.length = 0;
+    for (size_t i = 0; i < query->count; i++) {
+        struct uri_parameter parameter = query->parameters[i];
+        for (size_t n = 0; n < COUNT_OF(names) && text_starts_with(parameter.name, prefix); n++) {
+            struct text name = text_of(names[n]);
+            if (!text_equal_nocase(text_after(parameter.name, prefix.length), name) ||
+                headers_find_line(buffer_text(&read->overrides), name).data)
+                continue;
+            if (!headers_value_is_safe(parameter.value))
+                return false;
+            headers_write(&read->overrides, name, parameter.value);
+        }
+    }
+    return true;
+}
+
+void read_start(struct exchange *exchange, const struct target *target)
+{
+    struct text version_id = uri_query_find(&target->query, TEXT("versionId"));
+    struct read *read = pool_get(&reads);
+    if (!read_overrides(read, &target->query) ||
+        (version_id.data && (version_id.length == 0 || version_id.length > URI_KEY_MAX ||
+                             !headers_value_is_safe(version_id)))) {
+        error_reply(exchange, 400, "InvalidArgument",
+                    "versionId is empty or too long, or it or a response-* parameter holds a "
+                    "control character.");
+        pool_put(&reads, read);
+        return;
+    }
+    read->exchange = exchange;
+    read->restarts = 0;
+    object_set(&read->object, target->origin, target->bucket, target->key, version_id);
+    read_headers(read, &exchange->request);
+    read->lookup.done = on_looked_up;
+    lookup_start(&read->lookup);
+}

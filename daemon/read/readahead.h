@@ -1,0 +1,8 @@
+/* Fetches the chunks after a range that was asked for, unless the object is being read at random.
+ * It takes only what is spare: when its budget is full or clients need the origin, it does nothing.
+ */
+#pragma once
+
+#include "daemon/read/head.h"
+
+void readahead_after(const struct object *object, const struct head *head, struct span served);

@@ -1,0 +1,256 @@
+#include "daemon/read/source.h"
+
+#include "daemon/process.h"
+#include "daemon/store/record.h"
+#include "shm/segment.h"
+
+/* After this many leaders, files or disks have let a reader down, it fetches for itself. */
+#define SETBACKS_MAX 3
+/* What a reader may hold when memory is short, so that it always gets on. */
+#define SMALL_PIECE (128 * KIB)
+
+void source_init(struct source *source, struct source_context *context, uint64_t chunk,
+                 struct span wanted)
+{
+    struct span held = head_chunk_span(context->head, chunk);
+    *source = (struct source){
+        .context = context,
+        .chunk = chunk,
+        .wanted = {MAX(wanted.start, held.start), MIN(wanted.end, held.end)},
+        .private_only = !context->object->policy->enabled,
+    };
+}
+
+static struct digest key_of(const struct source *source)
+{
+    return digest_chunk(source->context->head->version, source->chunk);
+}
+
+static uint64_t chunk_start(const struct source *source)
+{
+    return source->chunk * source->context->head->chunk_size;
+}
+
+static void let_go(struct source *source)
+{
+    waiter_leave(&source->waiter);
+    if (source->fill)
+        fill_free(source->fill);
+    source->fill = NULL;
+    source->found = (struct index_value){0};
+}
+
+static void note_use(struct source *source, uint64_t from, struct index_value *value)
+{
+    uint64_t start = chunk_start(source);
+    source->noted = index_use(segment.index, key_of(source), (uint32_t)(from - start),
+                              (uint32_t)(source->wanted.end - start), value);
+    if (source->noted && value->state.readahead)
+        counters_add(COUNTER_READAHEAD_USED, 1);
+}
+
+void source_free(struct source *source)
+{
+    struct index_value value;
+    if (!source->noted && source->waiter.flight && source->wanted.start == source->wanted.end &&
+        source->context->purpose == FILL_FOR_CLIENT)
+        note_use(source, chunk_start(source), &value);
+    let_go(source);
+    buffer_free(&source->failure);
+}
+
+static bool find_on_disk(struct source *source, bool reading)
+{
+    if (reading && !source->noted && source->context->purpose == FILL_FOR_CLIENT)
+        note_use(source, source->wanted.start, &source->found);
+    else
+        index_find(segment.index, key_of(source), &source->found);
+    return source->found.place.file != 0;
+}
+
+static void on_flight_changed(struct waiter *waiter)
+{
+    struct source_context *context = CONTAINER_OF(waiter, struct source, waiter)->context;
+    context->changed(context);
+}
+
+static void on_fill_changed(void *owner)
+{
+    struct source_context *context = owner;
+    context->changed(context);
+}
+
+/* False when there is no flight to be had. */
+static bool join_flight(struct source *source, bool reading)
+{
+    const struct source_context *context = source->context;
+    enum waiter_role role = waiter_join(&source->waiter, key_of(source), on_flight_changed);
+    if (role == WAITER_FOLLOWS && !source->leads)
+        counters_add(COUNTER_SHARED, 1);
+    if (role != WAITER_LEADS)
+        return role == WAITER_FOLLOWS;
+
+    /* Another leader may have finished since we looked. */
+    struct flight *flight = source->waiter.flight;
+    bool found = find_on_disk(source, reading);
+    if (found || !fill_can_store(context->object, context->head, source->chunk)) {
+        waiter_leave(&source->waiter);
+        waiter_end(flight, found ? FLIGHT_ABANDONED : FLIGHT_UNSTORED, TEXT_NONE);
+        return found;
+    }
+    source->leads = true;
+    fill_fetch(
+        fill_new_shared(context->object, context->head, source->chunk, flight, context->purpose));
+    return true;
+}
+
+bool source_has_memory_for(uint64_t size)
+{
+    return fill_memory_held() + size <= process.settings->server.buffer_bytes;
+}
+
+static bool fetch_privately(struct source *source, bool reading)
+{
+    struct span span = source->wanted;
+    if (!source_has_memory_for(span.end - span.start)) {
+        if (!reading)
+            return false;
+        span.end = MIN(span.end, span.start + SMALL_PIECE);
+    }
+    source->fill = fill_new_private(source->context->object, source->context->head, span);
+    fill_fetch(source->fill);
+    return true;
+}
+
+static bool acquire(struct source *source, bool reading)
+{
+    if (!source->private_only) {
+        if (find_on_disk(source, reading))
+            return true;
+        source->missed = true;
+        if (join_flight(source, reading))
+            return true;
+    }
+    source->missed = true;
+    return fetch_privately(source, reading);
+}
+
+static bool is_acquired(const struct source *source)
+{
+    return source->found.place.file || source->waiter.flight || source->fill;
+}
+
+static void listen_to_fill(struct source *source)
+{
+    source->fill->changed = on_fill_changed;
+    source->fill->owner = source->context;
+}
+
+bool source_prefetch(struct source *source)
+{
+    if (!is_acquired(source) && !acquire(source, false))
+        return false;
+    if (source->fill)
+        listen_to_fill(source);
+    /* It is looked up again when it is reached, by when it may have moved or gone. */
+    source->found = (struct index_value){0};
+    return true;
+}
+
+bool source_is_fetching(const struct source *source)
+{
+    if (source->fill)
+        return source->fill->state == FLIGHT_RUNNING;
+    return source->waiter.flight && source->waiter.flight->state == FLIGHT_RUNNING;
+}
+
+static void suffer_setback(struct source *source)
+{
+    let_go(source);
+    source->leads = false;
+    source->private_only |= ++source->setbacks >= SETBACKS_MAX;
+}
+
+void source_reject(struct source *source, bool damaged, int error)
+{
+    struct place place = source->found.place;
+    if (source->waiter.flight)
+        place = source->waiter.flight->place;
+    if (!damaged)
+        source->private_only = true;
+    else
+        record_discard(key_of(source), place, error);
+    if (catalog_find(segment_catalog(place.file), place.file))
+        counters_add(COUNTER_CHUNK_ERROR, 1);
+    suffer_setback(source);
+}
+
+static enum source_state offer(const struct source *source, struct source_view *view, uint64_t end)
+{
+    view->end = MIN(end, source->wanted.end);
+    view->complete |= view->end == source->wanted.end;
+    return view->end > source->wanted.start ? SOURCE_READY : SOURCE_WAITING;
+}
+
+/* Each of the next two returns false when it has let go, and the chunk must be acquired anew. */
+
+static bool poll_fill(struct source *source, struct source_view *view, enum source_state *state)
+{
+    struct fill *fill = source->fill;
+    if (source->wanted.start < fill->span.start || source->wanted.start >= fill->span.end) {
+        let_go(source);
+        return false;
+    }
+    listen_to_fill(source);
+    view->memory = fill->memory + (source->wanted.start - fill->span.start);
+    view->complete = fill->state == FLIGHT_DONE;
+    *state = offer(source, view, fill->span.start + fill->received);
+    if (fill->state == FLIGHT_CHANGED) {
+        *state = SOURCE_CHANGED;
+    } else if (fill->state == FLIGHT_FAILED) {
+        source->failure.length = 0;
+        buffer_append_text(&source->failure, buffer_text(&fill->failure));
+        *state = SOURCE_FAILED;
+    }
+    return true;
+}
+
+static bool poll_flight(struct source *source, struct source_view *view, enum source_state *state)
+{
+    const struct flight *flight = source->waiter.flight;
+    enum flight_state flight_state = flight->state;
+    if (flight_state == FLIGHT_RUNNING || flight_state == FLIGHT_DONE) {
+        /* Progress first: the place is set before there is any. */
+        *state = offer(source, view, chunk_start(source) + flight->progress);
+        view->place = flight->place;
+        view->has_checksums = flight_state == FLIGHT_DONE;
+    } else if (flight_state == FLIGHT_CHANGED) {
+        *state = SOURCE_CHANGED;
+    } else if (flight_state == FLIGHT_FAILED && waiter_result(&source->waiter, &source->failure)) {
+        *state = SOURCE_FAILED;
+    } else {
+        source->private_only |= flight_state == FLIGHT_UNSTORED;
+        suffer_setback(source);
+        return false;
+    }
+    return true;
+}
+
+enum source_state source_poll(struct source *source, struct source_view *view)
+{
+    assert(source->wanted.start < source->wanted.end);
+    for (;;) {
+        enum source_state state;
+        *view = (struct source_view){0};
+        if (!is_acquired(source))
+            acquire(source, true);
+        if (source->found.place.file) {
+            view->place = source->found.place;
+            view->has_checksums = true;
+            view->unverified = source->found.state.unverified;
+            return offer(source, view, source->wanted.end);
+        }
+        if (source->fill ? poll_fill(source, view, &state) : poll_flight(source, view, &state))
+            return state;
+    }
+}

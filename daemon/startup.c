@@ -1,0 +1,105 @@
+#include "daemon/startup.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "daemon/access_log.h"
+#include "daemon/process.h"
+#include "daemon/store/changes.h"
+#include "daemon/store/dirs.h"
+#include "daemon/supervisor.h"
+#include "http/tls.h"
+#include "io/path.h"
+#include "io/ring.h"
+#include "shm/segment.h"
+
+static_assert(SETTINGS_WORKERS_MAX <= CREW_MAX && SETTINGS_ORIGINS_MAX <= CREW_ORIGINS, "crew.h");
+static_assert(SETTINGS_DIRS_MAX <= PLACE_DIRS && SETTINGS_DIRS_MAX <= COUNTERS_SHARDS, "place.h");
+
+static void raise_descriptor_limit(void)
+{
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
+        limit.rlim_cur = limit.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &limit);
+    }
+}
+
+static int open_run_dir(const char *path, struct buffer *faults)
+{
+    int fd = path_open_directory(path, 0755);
+    if (fd < 0 || faccessat(fd, ".", W_OK, AT_EACCESS) != 0)
+        buffer_printf(faults,
+                      "cannot use the run directory %s: %m; let this user write there, or set "
+                      "server.run_dir\n",
+                      path);
+    else if (!path_lock(fd))
+        buffer_printf(faults,
+                      "%s is in use by another objcached; stop that one, or give this one another "
+                      "server.run_dir\n",
+                      path);
+    else
+        return fd;
+    return -1;
+}
+
+/* A new file each time, so that an objcache-stat that has the old one mapped is not disturbed. */
+static bool create_segment(const struct settings *settings, int run_dir, struct buffer *faults)
+{
+    unlinkat(run_dir, COUNTERS_FILE, 0);
+    struct segment_plan plan = {
+        .workers = settings->server.workers,
+        .dirs = dir_count,
+        .metadata_bytes = settings->metadata.max_bytes,
+        .metadata_entries = settings->metadata.max_entries,
+        .counters_fd = openat(run_dir, COUNTERS_FILE, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0644),
+    };
+    for (unsigned dir = 0; dir < dir_count; dir++)
+        plan.capacity += dirs[dir].capacity;
+    if (plan.counters_fd >= 0 && fchmod(plan.counters_fd, 0644) == 0 && segment_create(&plan))
+        return true;
+    buffer_printf(faults, "cannot create the shared memory in %s: %m\n", settings->server.run_dir);
+    return false;
+}
+
+static bool open_files(const struct server_settings *server, SSL_CTX **tls, struct buffer *faults)
+{
+    if (server->tls_cert && !(*tls = tls_context_load(server->tls_cert, server->tls_key, faults)))
+        return false;
+    if (access_log_open(server->access_log))
+        return true;
+    buffer_printf(faults, "server.access_log: cannot open %s: %m\n", server->access_log);
+    return false;
+}
+
+bool startup_run(const struct settings *settings, struct buffer *faults)
+{
+    static struct listeners listeners;
+    static SSL_CTX *tls;
+    process.settings = settings;
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN);
+    raise_descriptor_limit();
+
+    const char *no_ring = ring_check();
+    if (no_ring) {
+        buffer_printf(faults, "%s\n", no_ring);
+        return false;
+    }
+    int run_dir = open_run_dir(settings->server.run_dir, faults);
+    if (run_dir < 0 || !dirs_open(settings, faults) ||
+        !open_files(&settings->server, &tls, faults) ||
+        !listeners_open(&listeners, &settings->server, faults))
+        return false;
+    clock_tick();
+    if (!create_segment(settings, run_dir, faults))
+        return false;
+    dirs_fill_catalogs();
+    changes_load();
+    supervisor_run(&listeners, tls);
+    unlinkat(run_dir, COUNTERS_FILE, 0);
+    return true;
+}

@@ -1,0 +1,313 @@
+#include "daemon/store/append.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "daemon/process.h"
+#include "daemon/store/dirs.h"
+#include "io/testing.h"
+#include "shm/segment.h"
+
+/* Writes are gathered up to this size, and end on a multiple of it where they can, which gives the
+ * page cache large folios. Waiters get slower bytes after GATHER_TIME. */
+#define GATHER_SIZE (256 * KIB)
+#define GATHER_TIME (20 * MILLISECOND)
+#define BUFFERED_MAX (512 * KIB)
+#define ROOM_PATIENCE SECOND
+
+static struct list waiting = LIST_INIT(waiting);
+
+static void advance(struct append *append);
+
+static void on_task(struct task *task)
+{
+    advance(CONTAINER_OF(task, struct append, task));
+}
+
+static void on_opened(struct pin *pin)
+{
+    advance(CONTAINER_OF(pin, struct append, pin));
+}
+
+static void stop_waiting(struct append *append)
+{
+    list_remove(&append->node);
+    timer_stop(&append->timer);
+    ring_undefer(&append->task);
+}
+
+static void destroy(struct append *append)
+{
+    pin_drop(&append->pin);
+    logfile_summer_free(&append->summer);
+    buffer_free(&append->head);
+    buffer_free(&append->filling);
+    buffer_free(&append->writing);
+    free(append);
+}
+
+void append_release(struct append *append)
+{
+    stop_waiting(append);
+    append->changed = NULL;
+    if (!append->write.pending)
+        destroy(append);
+}
+
+static void end(struct append *append, bool stored)
+{
+    stop_waiting(append);
+    append->state = stored ? APPEND_DONE : APPEND_FAILED;
+    if (stored)
+        append->written = append->record.length;
+    if (!append->replaces.file)
+        counters_add(stored ? COUNTER_WRITE_OK : COUNTER_WRITE_ERROR, 1);
+    append->changed(append->owner);
+}
+
+/* Eviction marks a file as leaving and then reads its summary. We write the summary, index the
+ * chunk and then look at the mark. So one of the two takes the chunk out again. */
+static void publish(const struct append *append)
+{
+    const struct logfile_record *record = &append->record;
+    struct index_value value = {append->place, append->index_state};
+    struct place trailer = {append->place.file, logfile_trailer_offset(record)};
+    testing_fail_point("record_written");
+    if (append->replaces.file ? !index_replace(segment.index, record->key, append->replaces, value)
+                              : !index_put(segment.index, record->key, value))
+        return;
+    hints_put_head(segment.hints, record->name, trailer);
+    atomic_thread_fence(memory_order_seq_cst);
+    if (!catalog_is_staying(&segment.catalogs[append->dir], append->place.file)) {
+        index_remove(segment.index, record->key, append->place);
+        hints_forget_head(segment.hints, record->name, trailer);
+    }
+}
+
+/* False when the append has ended or is gone. */
+static bool check_write(struct append *append, int result)
+{
+    bool whole = result >= 0 && (size_t)result == append->writing.length;
+    if (testing_flag("write_error")) {
+        whole = false;
+        result = -EIO;
+    }
+    if (whole)
+        counters_add(COUNTER_BYTES_WRITTEN, append->writing.length);
+    else
+        dirs_set_aside(append->dir, "write", result < 0 ? -result : ENOSPC);
+    append->writing.length = 0;
+    if (!append->changed) {
+        destroy(append);
+        return false;
+    }
+    if (!whole)
+        end(append, false);
+    return whole;
+}
+
+static void submit(struct append *append, uint64_t offset, ring_callback *done)
+{
+    io_uring_prep_write(ring_prepare(&append->write, done), pin_fd(&append->pin),
+                        append->writing.data, (unsigned)append->writing.length, offset);
+}
+
+static void on_entry_written(struct ring_op *op, int result)
+{
+    struct append *append = CONTAINER_OF(op, struct append, write);
+    if (!check_write(append, result))
+        return;
+    publish(append);
+    end(append, true);
+}
+
+static void write_entry(struct append *append)
+{
+    logfile_write_entry(buffer_reserve(&append->writing, LOGFILE_ENTRY_SIZE),
+                        pin_file_id(&append->pin), &append->record);
+    append->writing.length = LOGFILE_ENTRY_SIZE;
+    submit(append, logfile_entry_offset(append->entry), on_entry_written);
+}
+
+static void on_data_written(struct ring_op *op, int result)
+{
+    struct append *append = CONTAINER_OF(op, struct append, write);
+    if (!check_write(append, result))
+        return;
+    if (append->trailer_added) {
+        write_entry(append);
+        return;
+    }
+    append->written += (uint32_t)result;
+    testing_fail_point("fill_midway");
+    ring_defer(&append->task, on_task);
+    append->changed(append->owner);
+}
+
+static void on_overdue(struct timer *timer)
+{
+    struct append *append = CONTAINER_OF(timer, struct append, timer);
+    append->overdue = true;
+    advance(append);
+}
+
+/* How much of `filling` to write now. The last byte waits for append_finish(), so that a client
+ * who has all of a chunk finds it indexed. */
+static size_t due_length(const struct append *append)
+{
+    uint64_t start = (uint64_t)append->place.offset + append->written;
+    size_t length = append->filling.length;
+    if (append->summer.done == append->record.length)
+        return 0;
+    if (append->overdue)
+        return length;
+    uint64_t boundary = (start + length) / GATHER_SIZE * GATHER_SIZE;
+    return boundary > start ? boundary - start : 0;
+}
+
+static void write_data(struct append *append)
+{
+    if (append->finishing) {
+        logfile_write_trailer(&append->filling, pin_file_id(&append->pin), &append->record,
+                              buffer_text(&append->summer.checksums), buffer_text(&append->head));
+        append->trailer_added = true;
+    }
+    size_t length = append->finishing ? append->filling.length : due_length(append);
+    append->overdue = false;
+    if (length == 0) {
+        if (append->filling.length && !timer_running(&append->timer))
+            timer_start(&append->timer, GATHER_TIME, on_overdue);
+        return;
+    }
+    timer_stop(&append->timer);
+    struct buffer spare = append->writing;
+    append->writing = append->filling;
+    append->filling = spare;
+    buffer_append_text(&append->filling, text_after(buffer_text(&append->writing), length));
+    append->writing.length = length;
+    submit(append, (uint64_t)append->place.offset + append->written, on_data_written);
+}
+
+static void on_no_room(struct timer *timer)
+{
+    struct append *append = CONTAINER_OF(timer, struct append, timer);
+    log_warning("no room was made in %s within a second; serving uncached", dirs[append->dir].path);
+    end(append, false);
+}
+
+static void on_woken(void)
+{
+    list_for_each (node, &waiting) {
+        struct append *append = CONTAINER_OF(node, struct append, node);
+        if (append->seen_progress != segment.catalogs[append->dir].progress)
+            ring_defer(&append->task, on_task);
+    }
+}
+
+static void wait_for_room(struct append *append)
+{
+    static struct wake_listener listener;
+    process_listen(&listener, on_woken);
+    process_wake(dirs_keeper(append->dir));
+    if (list_linked(&append->node))
+        return;
+    list_append(&waiting, &append->node);
+    timer_start(&append->timer, ROOM_PATIENCE, on_no_room);
+}
+
+static void find_room(struct append *append)
+{
+    struct catalog *catalog = &segment.catalogs[append->dir];
+    uint32_t size = logfile_record_size(&append->record);
+    bool for_keeper = append->replaces.file != 0;
+    struct catalog_room room;
+    append->seen_progress = catalog->progress;
+    if (!catalog_can_hold(catalog, size)) {
+        end(append, false);
+    } else if (catalog_reserve(catalog, append->queue, size, for_keeper, &room)) {
+        stop_waiting(append);
+        append->place = room.place;
+        append->record.offset = room.place.offset;
+        append->entry = room.entry;
+        if (catalog_needs_spare(catalog) || catalog_needs_eviction(catalog))
+            process_wake(dirs_keeper(append->dir));
+        ring_defer(&append->task, on_task);
+        append->changed(append->owner);
+    } else if (for_keeper && !catalog_awaits_spare(catalog)) {
+        end(append, false); /* the keeper cannot wait for itself to make room */
+    } else {
+        wait_for_room(append);
+    }
+}
+
+static void advance(struct append *append)
+{
+    if (!append->changed || append->write.pending || append->state != APPEND_RUNNING)
+        return;
+    if (!append->place.file) {
+        find_room(append);
+        return;
+    }
+    enum pin_state state = pin_take(&append->pin, append->place.file, on_opened);
+    if (state == PIN_GONE && catalog_is_staying(&segment.catalogs[append->dir], append->place.file))
+        dirs_set_aside(append->dir, "open", ENOENT);
+    if (state == PIN_OPEN)
+        write_data(append);
+    else if (state != PIN_OPENING)
+        end(append, false);
+}
+
+bool append_is_possible(struct digest key, uint32_t length, size_t head_length)
+{
+    struct logfile_record record = {.length = length, .head_length = (uint32_t)head_length};
+    unsigned dir;
+    return head_length <= LOGFILE_HEAD_MAX && dirs_choose(key, logfile_record_size(&record), &dir);
+}
+
+struct append *append_start(const struct append_request *request, void (*changed)(void *owner),
+                            void *owner)
+{
+    assert(request->head.length <= LOGFILE_HEAD_MAX && dir_count > 0);
+    struct append *append = base_zeroed(sizeof *append);
+    append->changed = changed;
+    append->owner = owner;
+    append->record = (struct logfile_record){
+        .key = request->key,
+        .name = request->name,
+        .length = request->length,
+        .head_length = (uint32_t)request->head.length,
+    };
+    append->index_state = request->state;
+    append->replaces = request->replaces;
+    buffer_append_text(&append->head, request->head);
+    logfile_summer_start(&append->summer, request->key, request->length);
+
+    /* With no directory to choose, the first one is tried and refuses in the usual way. */
+    append->dir = place_dir(request->replaces.file);
+    if (!request->replaces.file)
+        dirs_choose(request->key, logfile_record_size(&append->record), &append->dir);
+    bool proven = request->replaces.file || request->state.warm ||
+                  hints_take_ghost(segment.hints, request->key);
+    append->queue = proven ? QUEUE_MAIN : QUEUE_PROBATION;
+    ring_defer(&append->task, on_task);
+    return append;
+}
+
+bool append_add(struct append *append, struct text data)
+{
+    if (append->filling.length >= BUFFERED_MAX)
+        return false;
+    buffer_append_text(&append->filling, data);
+    logfile_summer_add(&append->summer, data);
+    if (append->place.file)
+        ring_defer(&append->task, on_task);
+    return true;
+}
+
+void append_finish(struct append *append)
+{
+    assert(append->summer.done == append->record.length);
+    append->finishing = true;
+    if (append->place.file)
+        ring_defer(&append->task, on_task);
+}

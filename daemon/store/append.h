@@ -1,0 +1,65 @@
+/* Writes one record as its bytes arrive: reserves room, waiting for the keeper if need be, writes
+ * the data, the trailer and the summary entry, and then indexes the chunk. */
+#pragma once
+
+#include "daemon/store/pin.h"
+#include "io/logfile.h"
+#include "io/ring.h"
+#include "io/timer.h"
+#include "shm/catalog.h"
+#include "shm/index.h"
+
+struct append_request {
+    struct digest key;
+    uint64_t name; /* a hash of the object's name */
+    uint32_t length;
+    struct text head; /* copied */
+    struct index_state state;
+    /* For the keeper: where the chunk is now. The copy goes to main in the same directory. */
+    struct place replaces;
+};
+
+struct append {
+    /* For the owner to read. */
+    enum {
+        APPEND_RUNNING,
+        APPEND_DONE,
+        APPEND_FAILED
+    } state;
+    struct place place; /* zero until room is found */
+    uint32_t written;   /* readable at `place`; all of it only when done */
+
+    void (*changed)(void *owner); /* NULL once released */
+    void *owner;
+    struct logfile_record record;
+    struct index_state index_state;
+    struct place replaces;
+    unsigned dir;
+    enum catalog_queue queue;
+    uint32_t entry, seen_progress;
+    bool finishing, overdue, trailer_added;
+    struct list node; /* while it waits for room */
+    struct timer timer;
+    struct task task;
+    struct pin pin;
+    struct ring_op write;
+    struct logfile_summer summer;
+    struct buffer head, filling, writing;
+};
+
+/* Whether some directory could take such a record. */
+bool append_is_possible(struct digest key, uint32_t length, size_t head_length);
+
+/* `changed` runs, never inside a call to this module, when one of the first three fields has
+ * changed or there is room for more bytes. */
+struct append *append_start(const struct append_request *request, void (*changed)(void *owner),
+                            void *owner);
+
+/* Copies all of `data`, or none if the disk is behind. */
+bool append_add(struct append *append, struct text data);
+
+/* Says that all the bytes were added and are to be trusted. */
+void append_finish(struct append *append);
+
+/* Ends the owner's interest. A record that is not done leaves a hole. */
+void append_release(struct append *append);

@@ -1,0 +1,24 @@
+/* Carries the generations of keys and buckets across a restart, so that a head on disk is not
+ * trusted once its object has been changed through this daemon.
+ *
+ * Each directory has the same small table, the file `changes`. Before a write is forwarded, its
+ * cell is marked on disk as "changed in this run", once a run. A clean stop writes the exact
+ * generations. A marked, damaged or missing cell costs its keys one revalidation. */
+#pragma once
+
+#include "io/ring.h"
+#include "shm/generations.h"
+
+#define CHANGES_CELLS (1 + GENERATION_BUCKET_SLOTS + GENERATION_KEY_CELLS)
+#define CHANGES_FILE_SIZE (CHANGES_CELLS * sizeof(uint64_t))
+
+/* For the supervisor, before the first worker and after the last. Both block. */
+void changes_load(void);
+void changes_save(void);
+
+/* Marks a key's or a bucket's slot on every disk. True if that is done already; otherwise `done`,
+ * which may be NULL, runs when it is. A disk that fails is set aside and does not hold it up. */
+bool changes_mark(uint32_t slot, void (*done)(void *owner), void *owner);
+
+/* For a keeper whose directory works again: marks all that it may have missed. */
+void changes_catch_up(unsigned dir);

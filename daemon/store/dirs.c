@@ -1,0 +1,278 @@
+#include "daemon/store/dirs.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
+
+#include "daemon/process.h"
+#include "daemon/store/changes.h"
+#include "io/logfile.h"
+#include "io/path.h"
+#include "shm/segment.h"
+
+#define FORMAT_FILE "format"
+#define FORMAT_PREFIX "objcached cache format "
+#define FORMAT_LINE FORMAT_PREFIX "1\n"
+/* The format file, the changes file and the directory itself. */
+#define OVERHEAD (CHANGES_FILE_SIZE + 32 * KIB)
+
+struct dir dirs[PLACE_DIRS];
+unsigned dir_count;
+
+struct found_file {
+    uint64_t id;
+    uint32_t size;
+    struct timespec modified;
+};
+
+enum format {
+    FORMAT_OURS,
+    FORMAT_MISSING,
+    FORMAT_OTHER
+};
+
+/* A file that is there but says nothing sensible counts as missing: it was torn or damaged, and
+ * the log files prove themselves by their checksums. */
+static enum format read_format(int dir_fd, const char *path, struct buffer *faults)
+{
+    char line[64];
+    int fd = openat(dir_fd, FORMAT_FILE, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return FORMAT_MISSING;
+    ssize_t length = read(fd, line, sizeof line);
+    close(fd);
+    struct text content = {line, (size_t)MAX(length, 0)};
+    if (text_equal(content, TEXT(FORMAT_LINE)))
+        return FORMAT_OURS;
+    if (!text_starts_with(content, TEXT(FORMAT_PREFIX)))
+        return FORMAT_MISSING;
+    struct text rest = text_after(content, sizeof FORMAT_PREFIX - 1);
+    struct text version = text_split(&rest, '\n');
+    uint64_t number;
+    if (!text_to_number(version, &number) || number == LOGFILE_VERSION)
+        return FORMAT_MISSING;
+    buffer_printf(faults,
+                  "%s has cache format version %.*s, and this objcached knows only version %d; it "
+                  "was left as it is. Use a newer objcached, another cache.subdir, or remove it\n",
+                  path, TEXT_FORMAT(version), LOGFILE_VERSION);
+    return FORMAT_OTHER;
+}
+
+static char *path_of(const struct settings *settings, size_t number)
+{
+    struct buffer path = {0};
+    buffer_printf(&path, "%s/%s", settings->cache.dirs.items[number], settings->cache.subdir);
+    return (char *)buffer_string(&path);
+}
+
+static void report_unusable(struct buffer *faults, const char *path)
+{
+    buffer_printf(faults,
+                  "cannot use the cache directory %s: %m; let this user write there, or set "
+                  "cache.dirs\n",
+                  path);
+}
+
+static bool are_needed(const struct settings *settings)
+{
+    bool needed = settings->policy.enabled;
+    for (size_t i = 0; i < settings->rule_count; i++)
+        needed |= settings->rules[i].policy.enabled;
+    return needed;
+}
+
+void dirs_check(const struct settings *settings, struct buffer *faults)
+{
+    for (size_t i = 0; are_needed(settings) && i < settings->cache.dirs.count; i++) {
+        char *path = path_of(settings, i);
+        int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+        if (fd >= 0) {
+            read_format(fd, path, faults);
+            close(fd);
+        }
+        if (!path_could_be_written(path))
+            report_unusable(faults, path);
+        free(path);
+    }
+}
+
+static uint64_t bytes_of(struct settings_space space, const struct statvfs *system)
+{
+    double size = (double)system->f_blocks * (double)system->f_frsize;
+    return space.bytes ? space.bytes : (uint64_t)(size * space.percent / 100);
+}
+
+static bool measure_device(struct dir *dir, const struct settings *settings)
+{
+    struct statvfs system;
+    struct stat status;
+    if (fstatvfs(dir->fd, &system) != 0 || fstat(dir->fd, &status) != 0)
+        return false;
+    uint64_t size = system.f_blocks * system.f_frsize;
+    uint64_t cap = bytes_of(settings->cache.max_bytes, &system);
+    dir->capacity = cap && (cap < size || size == 0) ? cap : size;
+    dir->floor = bytes_of(settings->cache.min_free, &system);
+    dir->device = status.st_dev;
+    return true;
+}
+
+/* A disk that has failed is no reason not to start. A wrong path or owner is. */
+static bool is_disk_fault(int error)
+{
+    return error == EROFS || error == ENOSPC || error == EDQUOT || error == EIO;
+}
+
+static bool claim(struct dir *dir, struct buffer *faults)
+{
+    if (!path_lock(dir->fd)) {
+        buffer_printf(faults,
+                      "%s is in use by another objcached; stop that one, or give this one other "
+                      "cache.dirs or another cache.subdir\n",
+                      dir->path);
+        return false;
+    }
+    enum format format = read_format(dir->fd, dir->path, faults);
+    if (format == FORMAT_OTHER)
+        return false;
+    dir->writable = faccessat(dir->fd, ".", W_OK, AT_EACCESS) == 0 &&
+                    (format == FORMAT_OURS || path_write(dir->fd, FORMAT_FILE, TEXT(FORMAT_LINE)));
+    if (!dir->writable && !is_disk_fault(errno)) {
+        report_unusable(faults, dir->path);
+        return false;
+    }
+    return true;
+}
+
+bool dirs_open(const struct settings *settings, struct buffer *faults)
+{
+    for (size_t i = 0; are_needed(settings) && i < settings->cache.dirs.count; i++) {
+        struct dir *dir = &dirs[dir_count];
+        dir->path = path_of(settings, i);
+        dir->fd = path_open_directory(dir->path, 0700);
+        if (dir->fd >= 0 && measure_device(dir, settings)) {
+            if (!claim(dir, faults))
+                return false;
+            dir_count++;
+        } else if (is_disk_fault(errno)) {
+            log_error("%s is left out until the next start: %m", dir->path);
+            free(dir->path);
+        } else {
+            report_unusable(faults, dir->path);
+            return false;
+        }
+    }
+    return true;
+}
+
+static void list_files(const struct dir *dir, struct buffer *found)
+{
+    DIR *listing = fdopendir(openat(dir->fd, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+    if (!listing) {
+        log_error("cannot list %s: %m", dir->path);
+        return;
+    }
+    for (struct dirent *entry; (entry = readdir(listing));) {
+        struct found_file file;
+        struct stat status;
+        if (!logfile_parse_name(entry->d_name, &file.id) ||
+            fstatat(dir->fd, entry->d_name, &status, AT_SYMLINK_NOFOLLOW) != 0 ||
+            !S_ISREG(status.st_mode))
+            continue;
+        file.size = (uint32_t)MIN((uint64_t)status.st_size, LOGFILE_SIZE_MAX);
+        file.modified = status.st_mtim;
+        buffer_append(found, &file, sizeof file);
+    }
+    closedir(listing);
+}
+
+static int by_age(const void *first, const void *second)
+{
+    struct timespec a = ((const struct found_file *)first)->modified;
+    struct timespec b = ((const struct found_file *)second)->modified;
+    if (a.tv_sec != b.tv_sec)
+        return a.tv_sec < b.tv_sec ? -1 : 1;
+    return (a.tv_nsec > b.tv_nsec) - (a.tv_nsec < b.tv_nsec);
+}
+
+static void fill_catalog(unsigned number)
+{
+    const struct dir *dir = &dirs[number];
+    struct catalog *catalog = &segment.catalogs[number];
+    struct buffer found = {0};
+    list_files(dir, &found);
+    size_t count = found.length / sizeof(struct found_file);
+    struct found_file *files = (void *)buffer_string(&found);
+    qsort(files, count, sizeof *files, by_age);
+
+    catalog_init(catalog, number, dir->capacity, OVERHEAD, count);
+    catalog->set_aside = !dir->writable;
+    for (size_t i = 0; i < count; i++) {
+        char name[LOGFILE_NAME_SIZE];
+        logfile_name(name, files[i].id);
+        if (count - i > PLACE_SLOTS || !catalog_add_found(catalog, files[i].id, files[i].size))
+            unlinkat(dir->fd, name, 0);
+    }
+    buffer_free(&found);
+    dirs_measure(number);
+    snprintf(segment.counters->shards[number].path, sizeof segment.counters->shards[number].path,
+             "%s", dir->path);
+}
+
+void dirs_fill_catalogs(void)
+{
+    for (unsigned dir = 0; dir < dir_count; dir++)
+        fill_catalog(dir);
+}
+
+/* Weighted rendezvous hashing. */
+bool dirs_choose(struct digest key, uint32_t size, unsigned *dir)
+{
+    double best = 0;
+    for (unsigned i = 0; i < dir_count; i++) {
+        if (!catalog_can_hold(&segment.catalogs[i], size))
+            continue;
+        double draw = ((double)(digest_hash(key, i) >> 12) + 0.5) / 0x1p52;
+        double score = (double)dirs[i].capacity / -log(draw);
+        if (score > best) {
+            best = score;
+            *dir = i;
+        }
+    }
+    return best > 0;
+}
+
+/* This blocks no longer than a read of the file system's counters, which are in memory. */
+void dirs_measure(unsigned dir)
+{
+    struct statvfs system;
+    if (fstatvfs(dirs[dir].fd, &system) != 0 || system.f_blocks == 0)
+        return;
+    int64_t sharers = 0;
+    for (unsigned i = 0; i < dir_count; i++)
+        sharers += dirs[i].device == dirs[dir].device;
+    int64_t spare = (int64_t)(system.f_bavail * system.f_frsize) - (int64_t)dirs[dir].floor;
+    struct catalog *catalog = &segment.catalogs[dir];
+    int64_t allowed = (int64_t)catalog->used + spare / MAX(sharers, 1);
+    catalog->limit = MIN((uint64_t)MAX(allowed, 0), dirs[dir].capacity);
+}
+
+void dirs_set_aside(unsigned dir, const char *call, int error)
+{
+    struct catalog *catalog = &segment.catalogs[dir];
+    if (atomic_exchange(&catalog->set_aside, true))
+        return;
+    log_error("%s in %s: %s; the directory is set aside and will be tried again", call,
+              dirs[dir].path, strerror(error));
+    process_wake(dirs_keeper(dir));
+}
+
+unsigned dirs_keeper(unsigned dir)
+{
+    return dir % segment.crew->count;
+}

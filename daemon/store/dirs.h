@@ -1,0 +1,44 @@
+/* The cache directories. The supervisor opens and locks them, and workers inherit the descriptors.
+ * All that the daemon touches in a directory goes through the descriptor of its subdirectory. */
+#pragma once
+
+#include <sys/types.h>
+
+#include "daemon/settings/settings.h"
+#include "io/digest.h"
+#include "shm/place.h"
+
+struct dir {
+    char *path; /* of the subdirectory */
+    int fd;
+    bool writable;
+    uint64_t capacity, floor;
+    dev_t device;
+};
+
+extern struct dir dirs[PLACE_DIRS];
+extern unsigned dir_count;
+
+/* These three block, and are for start-up. Each fault is a line appended to `faults`. */
+
+/* Says what would go wrong in dirs_open(), and changes nothing. */
+void dirs_check(const struct settings *settings, struct buffer *faults);
+
+/* Creates what is missing, locks each directory and checks its format version. */
+bool dirs_open(const struct settings *settings, struct buffer *faults);
+
+/* Enters the log files of an earlier run into the catalogs, without reading them. */
+void dirs_fill_catalogs(void);
+
+/* The directory for a new record, in proportion to capacity, among those that can hold `size`
+ * bytes. False when none can. */
+bool dirs_choose(struct digest key, uint32_t size, unsigned *dir);
+
+/* Lowers or raises the directory's limit to what the free-space floor allows now. */
+void dirs_measure(unsigned dir);
+
+/* Stops writing to a directory after `call` failed there. Its keeper tries it again later. */
+void dirs_set_aside(unsigned dir, const char *call, int error);
+
+/* The worker that creates and evicts this directory's files. */
+unsigned dirs_keeper(unsigned dir);

@@ -1,0 +1,40 @@
+/* Walks the records of one log file, by its summary, a batch at a time. */
+#pragma once
+
+#include "daemon/store/pin.h"
+#include "io/logfile.h"
+#include "io/ring.h"
+#include "shm/catalog.h"
+#include "shm/index.h"
+
+struct summary {
+    struct pin pin; /* open while there are records */
+    uint32_t next;  /* the entry after the one just returned */
+
+    file_handle file;
+    uint32_t limit, batch_start, batch_end;
+    bool batch_had_record;
+    void (*ready)(struct summary *summary);
+    struct ring_op read;
+    struct buffer batch;
+};
+
+enum summary_step {
+    SUMMARY_RECORD,
+    SUMMARY_WAIT, /* `ready` will run */
+    SUMMARY_END,
+};
+
+/* Starts, or starts again, at the first record. */
+void summary_open(struct summary *summary, const struct catalog_file *file,
+                  void (*ready)(struct summary *summary));
+
+/* Skips entries that are unwritten or damaged. An unreadable file has no records. */
+enum summary_step summary_next(struct summary *summary, struct logfile_record *record);
+
+/* Whether this very record is the one that the index has for its chunk. */
+bool summary_is_indexed(const struct summary *summary, const struct logfile_record *record,
+                        struct index_value *value);
+
+/* Not while it waits. */
+void summary_close(struct summary *summary);

@@ -1,0 +1,38 @@
+/* Evicts one log file at a time, by S3-FIFO. Records that were hit are copied forward into main,
+ * and the rest leave the index. A file that is mostly such records moves to main as it is. */
+#pragma once
+
+#include "daemon/store/append.h"
+#include "daemon/store/record.h"
+#include "daemon/store/summary.h"
+
+struct evict {
+    struct catalog_file *victim; /* NULL while idle */
+
+    struct catalog *catalog;
+    void (*done)(void *owner);
+    void *owner;
+    enum {
+        EVICT_WEIGHING,
+        EVICT_AGEING,
+        EVICT_EMPTYING
+    } pass;
+    uint64_t kept_bytes;
+    bool held_warm;
+    unsigned spared; /* files in a row that freed nothing of their own accord */
+    struct summary summary;
+
+    /* The record being copied. */
+    struct logfile_record record;
+    struct index_value value;
+    struct record_read read;
+    struct append *append;
+    uint32_t copied;
+    bool holding; /* `read` has bytes that the append has not taken */
+};
+
+void evict_init(struct evict *evict, struct catalog *catalog, void (*done)(void *owner),
+                void *owner);
+
+/* False when no file can go now. Otherwise `done` runs once it is doomed or has been spared. */
+bool evict_start(struct evict *evict);

@@ -1,0 +1,20 @@
+/* Indexes the log files of an earlier run from their summaries, newest first, while the daemon
+ * serves. No data is read: each record is marked to be verified when it is first served. */
+#pragma once
+
+#include "daemon/store/summary.h"
+#include "io/clock.h"
+
+struct recover {
+    struct catalog *catalog;
+    struct catalog_file *file;
+    uint32_t records; /* entries of this file, up to its last sound one */
+    uint64_t total;
+    struct summary summary;
+};
+
+void recover_start(struct recover *recover, struct catalog *catalog);
+
+/* Whether a miss should wait a moment before it goes to the origin. That is so only at the very
+ * start, which is all that a small cache needs to come back whole. */
+bool recover_is_imminent(void);

@@ -1,0 +1,169 @@
+#include "daemon/worker.h"
+
+#include <poll.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+#include "daemon/access_log.h"
+#include "daemon/metrics.h"
+#include "daemon/process.h"
+#include "daemon/router.h"
+#include "daemon/upkeep/keeper.h"
+#include "http/server.h"
+#include "io/ring.h"
+#include "io/testing.h"
+#include "io/timer.h"
+#include "shm/segment.h"
+
+#define HEARTBEAT (100 * MILLISECOND)
+#define ADMIN_CONNECTIONS_MAX 256
+
+static struct server data, metrics, probes;
+static int signal_fd;
+
+static void reply_text(struct exchange *exchange, unsigned status, const char *type,
+                       struct text body)
+{
+    exchange_begin(exchange, status);
+    headers_write(&exchange->reply, TEXT("Content-Type"), text_of(type));
+    exchange_end_head(exchange, body.length);
+    exchange_write(exchange, body);
+    exchange_finish(exchange);
+}
+
+static void handle_probe(struct exchange *exchange)
+{
+    bool readiness = text_equal(exchange->request.path, TEXT("/readiness"));
+    if (readiness && data.draining)
+        reply_text(exchange, 503, "text/plain", TEXT("draining\n"));
+    else if (readiness || text_equal(exchange->request.path, TEXT("/liveness")))
+        reply_text(exchange, 200, "text/plain", TEXT("ok\n"));
+    else
+        reply_text(exchange, 404, "text/plain", TEXT("not found\n"));
+}
+
+static void handle_metrics(struct exchange *exchange)
+{
+    if (!text_equal(exchange->request.path, TEXT("/metrics"))) {
+        handle_probe(exchange);
+        return;
+    }
+    struct buffer page = {0};
+    metrics_write(&page, process.settings->server.metrics_prefix);
+    reply_text(exchange, 200, "text/plain; version=0.0.4; charset=utf-8", buffer_text(&page));
+    buffer_free(&page);
+}
+
+static void observe(const struct exchange *exchange)
+{
+    metrics_count(exchange);
+    access_log_write(exchange);
+}
+
+static void publish_connections(void)
+{
+    crew_set_held(segment.crew, process.number, BUDGET_CONNECTIONS, data.connection_count);
+}
+
+static bool admit_client(void)
+{
+    publish_connections();
+    if (crew_take(segment.crew, process.number, BUDGET_CONNECTIONS,
+                  process.settings->server.max_connections))
+        return true;
+    counters_add(COUNTER_TURNED_AWAY, 1);
+    log_warning("server.max_connections is reached; answering 503");
+    return false;
+}
+
+static bool admit_monitor(void)
+{
+    return metrics.connection_count + probes.connection_count < ADMIN_CONNECTIONS_MAX;
+}
+
+static void on_heartbeat(struct timer *timer)
+{
+    testing_fail_point("heartbeat");
+    counters_own->heartbeat = (uint64_t)clock_now();
+    counters_own->connections = data.connection_count;
+    timer_start(timer, HEARTBEAT, on_heartbeat);
+}
+
+static void await_signal(void);
+
+static void on_signal(struct ring_op *op, int result)
+{
+    (void)op, (void)result;
+    struct signalfd_siginfo signal;
+    while (read(signal_fd, &signal, sizeof signal) == sizeof signal)
+        if (signal.ssi_signo == SIGTERM && !data.draining)
+            server_drain(&data);
+    await_signal();
+}
+
+static void await_signal(void)
+{
+    static struct ring_op op;
+    io_uring_prep_poll_add(ring_prepare(&op, on_signal), signal_fd, POLLIN);
+}
+
+static void watch_signals(void)
+{
+    sigset_t signals;
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    if ((signal_fd = signalfd(-1, &signals, SFD_NONBLOCK | SFD_CLOEXEC)) < 0)
+        log_fatal("signalfd: %m");
+    await_signal();
+}
+
+static void apply_timeouts(struct server *server)
+{
+    const struct server_settings *settings = &process.settings->server;
+    server->idle_timeout = settings->idle_timeout;
+    server->header_timeout = settings->header_timeout;
+    server->client_timeout = settings->client_timeout;
+}
+
+static void start_servers(const struct listeners *listeners, SSL_CTX *tls)
+{
+    data = (struct server){
+        .handle = router_handle, .observe = observe, .admit = admit_client, .tls = tls};
+    metrics = (struct server){.handle = handle_metrics, .admit = admit_monitor};
+    probes = (struct server){.handle = handle_probe, .admit = admit_monitor};
+    struct server *servers[] = {&data, &metrics, &probes};
+    for (size_t i = 0; i < COUNT_OF(servers); i++) {
+        server_init(servers[i]);
+        apply_timeouts(servers[i]);
+    }
+    for (size_t i = 0; i < listeners->count; i++) {
+        enum listener_role role = listeners->sockets[i].role;
+        struct server *server = role == LISTENER_METRICS  ? &metrics
+                                : role == LISTENER_PROBES ? &probes
+                                                          : &data;
+        server_listen(server, listeners->sockets[i].fd, role == LISTENER_TLS);
+    }
+}
+
+void worker_run(unsigned number, const struct listeners *listeners, SSL_CTX *tls)
+{
+    static struct timer heartbeat;
+    char name[32];
+    snprintf(name, sizeof name, "worker %u", number);
+    log_set_process(name);
+    process.number = number;
+    counters_own = &segment.counters->rows[number];
+
+    ring_open();
+    watch_signals();
+    process_watch_wakes();
+    keeper_start_all();
+    start_servers(listeners, tls);
+    on_heartbeat(&heartbeat);
+    while (!data.draining || !server_drained(&data) || !access_log_is_flushed()) {
+        ring_turn();
+        publish_connections();
+    }
+}

@@ -1,0 +1,78 @@
+/* The bytes of a log file, format version 1, as docs/format.md describes them. Pure.
+ *
+ *     header | summary: one entry for each record | record | record | ...
+ *     record = data | trailer: fixed part, one checksum for each block, the object's head
+ *
+ * Every byte is written at most once. Numbers are little-endian. */
+#pragma once
+
+#include "io/buffer.h"
+#include "io/digest.h"
+
+#define LOGFILE_VERSION 1
+#define LOGFILE_HEADER_SIZE 32
+#define LOGFILE_ENTRY_SIZE 48
+#define LOGFILE_TRAILER_FIXED 40
+#define LOGFILE_CHECKSUM_SIZE 8
+#define LOGFILE_ALIGNMENT 16U
+#define LOGFILE_BLOCK_SIZE (64 * KIB)
+#define LOGFILE_DATA_MAX (64 * MIB)
+#define LOGFILE_HEAD_MAX (128 * KIB)
+#define LOGFILE_SIZE_MAX (4 * GIB - MIB)
+#define LOGFILE_NAME_SIZE sizeof "0123456789abcdef.log"
+
+struct logfile_record {
+    struct digest key; /* of the chunk */
+    uint64_t name;     /* a hash of the object's name */
+    uint32_t offset;   /* of the data in the file */
+    uint32_t length, head_length;
+};
+
+/* A file's random `id` is its name, and seeds its checksums: bytes that a client chose, or that
+ * belong to another file, cannot pass for a header, an entry or a trailer. */
+void logfile_name(char name[LOGFILE_NAME_SIZE], uint64_t id);
+bool logfile_parse_name(const char *name, uint64_t *id);
+
+/* The header says what the file is. Nothing depends on reading it, so its loss costs nothing. */
+void logfile_write_header(char out[LOGFILE_HEADER_SIZE], uint64_t id, uint32_t entries);
+
+/* Where entry `number` lies. With the number of entries, where the records start. */
+uint32_t logfile_entry_offset(uint32_t number);
+
+void logfile_write_entry(char out[LOGFILE_ENTRY_SIZE], uint64_t id,
+                         const struct logfile_record *record);
+/* False for an entry that is unwritten or damaged. */
+bool logfile_read_entry(const char in[LOGFILE_ENTRY_SIZE], uint64_t id,
+                        struct logfile_record *record);
+
+uint32_t logfile_trailer_offset(const struct logfile_record *record);
+uint32_t logfile_trailer_size(const struct logfile_record *record);
+uint32_t logfile_checksum_offset(const struct logfile_record *record, uint32_t block);
+
+/* Data and trailer together. It does not depend on the offset. */
+uint32_t logfile_record_size(const struct logfile_record *record);
+
+/* Appends what follows the data: padding, then the trailer. */
+void logfile_write_trailer(struct buffer *out, uint64_t id, const struct logfile_record *record,
+                           struct text checksums, struct text head);
+
+/* Reads the trailer at the start of `in`, and returns its size, or 0 if there is no sound one.
+ * A size beyond `in` asks for more bytes; otherwise `head` points into `in`. */
+size_t logfile_read_trailer(struct text in, uint64_t id, struct text *head);
+
+/* Checksums a record's data as it streams by. They depend on the key and on the block's number,
+ * so a block in the wrong place fails too. */
+struct logfile_summer {
+    struct XXH3_state_s *state;
+    struct digest key;
+    uint32_t done, length;
+    struct buffer checksums;
+};
+
+void logfile_summer_start(struct logfile_summer *summer, struct digest key, uint32_t length);
+void logfile_summer_add(struct logfile_summer *summer, struct text data);
+void logfile_summer_free(struct logfile_summer *summer);
+
+/* `data` starts at block `first`, and ends with a whole block or with the record. */
+bool logfile_blocks_are_sound(struct digest key, uint32_t first, struct text data,
+                              const char *checksums);

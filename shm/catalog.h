@@ -1,0 +1,114 @@
+/* The log files of one cache directory: which exist, how large each is, where the next record goes
+ * and which file leaves next. It decides, and touches no disk.
+ *
+ * Any worker reserves room. One worker, the directory's keeper, creates and removes files. The
+ * totals follow from the files, and are counted again if a process dies with the lock. */
+#pragma once
+
+#include "shm/lock.h"
+#include "shm/place.h"
+
+enum catalog_queue {
+    QUEUE_PROBATION,
+    QUEUE_MAIN,
+    QUEUE_COUNT
+};
+
+enum catalog_state {
+    FILE_FREE,
+    FILE_CREATING, /* may or may not be on disk */
+    FILE_SPARE,    /* empty and ready */
+    FILE_ACTIVE,   /* takes new records */
+    FILE_SEALED,
+    FILE_FOUND,   /* from an earlier run; its summary has not been read */
+    FILE_LEAVING, /* readable, but nothing more is indexed in it */
+    FILE_DOOMED,  /* only the unlink is left */
+    FILE_STATES,
+};
+
+struct catalog_file {
+    _Atomic file_handle handle;
+    _Atomic enum catalog_state state;
+    uint64_t id;
+    uint64_t order; /* in its queue */
+    uint32_t end;   /* of the last record reserved */
+    uint32_t records;
+    enum catalog_queue queue;
+};
+
+struct catalog {
+    struct lock lock;
+    unsigned dir;
+    uint32_t file_size, entries; /* of a new file, and of its summary */
+    uint32_t slot_count, next_slot;
+    uint64_t capacity, overhead; /* the cap, and what other files take of it */
+    uint64_t next_order;
+
+    _Atomic uint64_t limit;    /* the cap, lowered by the free-space floor */
+    _Atomic uint64_t used;     /* never above the limit, unless that has just come down */
+    _Atomic uint32_t wanted;   /* by a record that waits for room */
+    _Atomic bool set_aside;    /* after a disk error: nothing is written here */
+    _Atomic uint32_t removals; /* tells workers to look for descriptors to close */
+    _Atomic uint32_t progress; /* tells records that wait for room to try again */
+    _Atomic uint32_t counts[FILE_STATES];
+    uint32_t active[QUEUE_COUNT]; /* slot + 1 */
+    struct catalog_file files[PLACE_SLOTS];
+};
+
+struct catalog_room {
+    struct place place;
+    uint32_t entry; /* in the file's summary */
+};
+
+void catalog_init(struct catalog *catalog, unsigned dir, uint64_t capacity, uint64_t overhead,
+                  size_t files_found);
+
+/* Adds a file from an earlier run, oldest first. False when the table is full. */
+bool catalog_add_found(struct catalog *catalog, uint64_t id, uint32_t size);
+
+/* Whether a record of `size` bytes could be stored at all, after enough eviction. */
+bool catalog_can_hold(const struct catalog *catalog, uint32_t size);
+
+/* False when the keeper must first make room or a new file. The last file's worth of room is kept
+ * for the keeper, which needs it to copy records forward. */
+bool catalog_reserve(struct catalog *catalog, enum catalog_queue queue, uint32_t size,
+                     bool for_keeper, struct catalog_room *room);
+
+/* The file with this handle if it can be read, or NULL. */
+const struct catalog_file *catalog_find(const struct catalog *catalog, file_handle handle);
+
+/* Whether a record that has just been indexed in this file will be seen when the file leaves. */
+bool catalog_is_staying(const struct catalog *catalog, file_handle handle);
+
+/* The rest is for the keeper. */
+
+/* Repairs the totals now if a process died with the lock, since some are read without it. */
+void catalog_repair(struct catalog *catalog);
+
+bool catalog_needs_spare(const struct catalog *catalog);
+bool catalog_awaits_spare(const struct catalog *catalog); /* none is ready, and one will be */
+bool catalog_needs_eviction(const struct catalog *catalog);
+
+/* Claims a slot and room for a new file. NULL when there is none. */
+struct catalog_file *catalog_create(struct catalog *catalog, uint64_t id);
+
+void catalog_set_state(struct catalog *catalog, struct catalog_file *file,
+                       enum catalog_state state);
+
+/* The last file in queue order that is in this state, or NULL. */
+struct catalog_file *catalog_newest(struct catalog *catalog, enum catalog_state state);
+
+/* S3-FIFO's choice, now FILE_LEAVING: the oldest file on probation while that is over a tenth of
+ * the limit or `prefer_probation`, else the oldest in main. Files that are `busy` are passed over.
+ */
+struct catalog_file *catalog_choose_victim(struct catalog *catalog, bool prefer_probation,
+                                           bool (*busy)(file_handle file));
+
+/* Keeps a leaving file after all, as the newest in main. */
+void catalog_requeue(struct catalog *catalog, struct catalog_file *file);
+
+/* Ends the writing of all files begun or made ready, after a disk error. */
+void catalog_seal_all(struct catalog *catalog);
+
+/* What a file counts for against the cap: whole blocks of the file system. */
+uint64_t catalog_file_bytes(const struct catalog_file *file);

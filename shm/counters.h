@@ -1,0 +1,187 @@
+/* Counters and gauges, in a file of the run directory that objcache-stat maps read-only. It holds
+ * numbers and directory names, and never a key, a header or a secret.
+ *
+ * Each worker writes only its own row, without atomic instructions. Readers add the rows up.
+ * A counter is declared once, here; /metrics, objcache-stat and the manual follow this table. */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "io/base.h"
+#include "io/clock.h"
+
+#define COUNTERS_FILE "counters"
+#define COUNTERS_MAGIC 0x73726574756f63U
+
+/* X(identifier, name, labels, help). The series of one name stand together; the first has the help.
+ */
+// clang-format off
+#define COUNTER_TABLE(X) \
+    X(REPLY_HIT, "replies_total", "cache=\"hit\"", "Replies, by their X-Cache header.") \
+    X(REPLY_MISS, "replies_total", "cache=\"miss\"", "") \
+    X(REPLY_REVALIDATED, "replies_total", "cache=\"revalidated\"", "") \
+    X(REPLY_STALE, "replies_total", "cache=\"stale\"", "") \
+    X(REPLY_BYPASS, "replies_total", "cache=\"bypass\"", "") \
+    X(BYTES_SENT, "sent_bytes_total", "", "Body bytes sent to clients.") \
+    X(CHUNK_HIT, "cache_lookups_total", "result=\"hit\"", "Chunks that clients' requests needed.") \
+    X(CHUNK_MISS, "cache_lookups_total", "result=\"miss\"", "") \
+    X(CHUNK_ERROR, "cache_lookups_total", "result=\"error\"", "") \
+    X(WRITE_OK, "cache_writes_total", "result=\"ok\"", "Chunks written to the cache.") \
+    X(WRITE_ERROR, "cache_writes_total", "result=\"error\"", "") \
+    X(BYTES_SERVED, "cache_bytes_served_total", "", "Body bytes sent from chunks that were hits.") \
+    X(BYTES_WRITTEN, "cache_bytes_written_total", "", "Bytes written to log files, copies included.") \
+    X(DAMAGED, "cache_damaged_records_total", "", "Records dropped as unreadable or failing a checksum.") \
+    X(BYTES_SCRUBBED, "cache_bytes_scrubbed_total", "", "Bytes that the scrub has checked.") \
+    X(RECOVERED, "cache_recovered_records_total", "", "Records indexed from an earlier run.") \
+    X(BYTES_FETCHED, "upstream_bytes_fetched_total", "", "Body bytes received from origins.") \
+    X(ORIGIN_GET, "upstream_requests_total", "operation=\"get\"", "Requests to origins, retries included.") \
+    X(ORIGIN_HEAD, "upstream_requests_total", "operation=\"head\"", "") \
+    X(ORIGIN_LIST, "upstream_requests_total", "operation=\"list\"", "") \
+    X(ORIGIN_PUT, "upstream_requests_total", "operation=\"put\"", "") \
+    X(ORIGIN_POST, "upstream_requests_total", "operation=\"post\"", "") \
+    X(ORIGIN_DELETE, "upstream_requests_total", "operation=\"delete\"", "") \
+    X(ORIGIN_OTHER, "upstream_requests_total", "operation=\"other\"", "") \
+    X(ORIGIN_FAILURES, "upstream_failures_total", "", "Requests to origins that broke, timed out or got a 5xx.") \
+    X(ORIGIN_RETRIES, "upstream_retries_total", "", "Requests to origins that were sent again.") \
+    X(ORIGIN_HEDGES, "upstream_hedges_total", "", "Second requests sent because a first byte was late.") \
+    X(SHARED, "singleflight_shared_total", "", "Times that a request joined another's fetch.") \
+    X(READAHEAD_SCHEDULED, "readahead_kicks_total", "result=\"scheduled\"", "Chunks that readahead considered.") \
+    X(READAHEAD_DROPPED, "readahead_kicks_total", "result=\"dropped\"", "") \
+    X(READAHEAD_CACHED, "readahead_kicks_total", "result=\"already_cached\"", "") \
+    X(READAHEAD_USED, "readahead_chunks_total", "outcome=\"used\"", "Chunks read ahead, then read or evicted unread.") \
+    X(READAHEAD_WASTED, "readahead_chunks_total", "outcome=\"wasted\"", "") \
+    X(EVICTION_RUNS, "eviction_runs_total", "", "Log files that eviction has gone through.") \
+    X(EVICTION_FREED, "eviction_bytes_freed_total", "", "Bytes of the log files that eviction removed.") \
+    X(HEAD_HIT, "metadata_lookups_total", "kind=\"head\",result=\"hit\"", "Lookups in the metadata stores.") \
+    X(HEAD_MISS, "metadata_lookups_total", "kind=\"head\",result=\"miss\"", "") \
+    X(NEGATIVE_HIT, "metadata_lookups_total", "kind=\"negative\",result=\"hit\"", "") \
+    X(NEGATIVE_MISS, "metadata_lookups_total", "kind=\"negative\",result=\"miss\"", "") \
+    X(LISTING_HIT, "metadata_lookups_total", "kind=\"listing\",result=\"hit\"", "") \
+    X(LISTING_MISS, "metadata_lookups_total", "kind=\"listing\",result=\"miss\"", "") \
+    X(SUBTREE_HIT, "metadata_lookups_total", "kind=\"subtree\",result=\"hit\"", "") \
+    X(SUBTREE_MISS, "metadata_lookups_total", "kind=\"subtree\",result=\"miss\"", "") \
+    X(RENDERED_HIT, "metadata_lookups_total", "kind=\"rendered\",result=\"hit\"", "") \
+    X(RENDERED_MISS, "metadata_lookups_total", "kind=\"rendered\",result=\"miss\"", "") \
+    X(REFRESHES, "metadata_refreshes_total", "", "Listings that the warmer fetched again.") \
+    X(TURNED_AWAY, "connections_refused_total", "", "Connections turned away at server.max_connections.")
+
+#define HISTOGRAM_TABLE(X) \
+    X(CHUNK_FOREGROUND, "upstream_chunk_seconds", "source=\"foreground\"", "Time to fetch a chunk.") \
+    X(CHUNK_READAHEAD, "upstream_chunk_seconds", "source=\"readahead\"", "") \
+    X(FIRST_BYTE_HIT, "first_byte_seconds", "cache=\"hit\"", "Time from a request to the start of its reply.") \
+    X(FIRST_BYTE_MISS, "first_byte_seconds", "cache=\"miss\"", "")
+
+#define GAUGE_TABLE(X) \
+    X(HEAD_ENTRIES, "metadata_entries", "kind=\"head\"", "Entries in the metadata stores.") \
+    X(NEGATIVE_ENTRIES, "metadata_entries", "kind=\"negative\"", "") \
+    X(LISTING_ENTRIES, "metadata_entries", "kind=\"listing\"", "") \
+    X(SUBTREE_ENTRIES, "metadata_entries", "kind=\"subtree\"", "") \
+    X(RENDERED_ENTRIES, "metadata_entries", "kind=\"rendered\"", "") \
+    X(HEAD_BYTES, "metadata_resident_bytes", "kind=\"head\"", "Memory that those entries take.") \
+    X(NEGATIVE_BYTES, "metadata_resident_bytes", "kind=\"negative\"", "") \
+    X(LISTING_BYTES, "metadata_resident_bytes", "kind=\"listing\"", "") \
+    X(SUBTREE_BYTES, "metadata_resident_bytes", "kind=\"subtree\"", "") \
+    X(RENDERED_BYTES, "metadata_resident_bytes", "kind=\"rendered\"", "") \
+    X(METADATA_LIMIT, "metadata_limit_bytes", "", "metadata.max_bytes.") \
+    X(CHUNKS, "cache_chunks", "", "Chunks in the index.") \
+    X(INDEX_BYTES, "cache_index_bytes", "", "Memory that the chunk index takes.") \
+    X(FLIGHTS, "singleflight_running", "", "Fetches under way that others can join.") \
+    X(READAHEAD_RUNNING, "readahead_running", "", "Chunks being read ahead.") \
+    X(ORIGIN_RUNNING, "upstream_running", "", "Requests in flight to origins.") \
+    X(CONNECTIONS, "connections", "", "Clients' open connections.") \
+    X(WORKERS, "workers", "", "Workers that are running.")
+
+/* These have a `shard` label: the cache directory. */
+#define SHARD_TABLE(X) \
+    X(BYTES, "shard_bytes", "", "Bytes in a cache directory.") \
+    X(LIMIT, "shard_limit_bytes", "", "Its cap, or less when the free-space floor binds.") \
+    X(HEALTHY, "shard_healthy", "", "0 while it is set aside after a disk error.") \
+    X(RECOVERING, "shard_recovering_files", "", "Its log files from an earlier run that are not indexed yet.")
+// clang-format on
+
+#define AS_COUNTER(identifier, ...) COUNTER_##identifier,
+#define AS_HISTOGRAM(identifier, ...) HISTOGRAM_##identifier,
+#define AS_GAUGE(identifier, ...) GAUGE_##identifier,
+#define AS_SHARD(identifier, ...) SHARD_##identifier,
+enum counter {
+    COUNTER_TABLE(AS_COUNTER) COUNTER_COUNT
+};
+enum histogram {
+    HISTOGRAM_TABLE(AS_HISTOGRAM) HISTOGRAM_COUNT
+};
+enum gauge {
+    GAUGE_TABLE(AS_GAUGE) GAUGE_COUNT
+};
+enum shard_gauge {
+    SHARD_TABLE(AS_SHARD) SHARD_GAUGE_COUNT
+};
+
+struct series {
+    const char *name, *labels, *help;
+};
+
+extern const struct series counter_series[COUNTER_COUNT], histogram_series[HISTOGRAM_COUNT],
+    gauge_series[GAUGE_COUNT], shard_series[SHARD_GAUGE_COUNT];
+
+#define COUNTERS_BUCKETS 23 /* the last has no upper bound */
+#define COUNTERS_METHODS 7  /* the last is every other method */
+#define COUNTERS_STATUSES 600
+#define COUNTERS_SHARDS 64
+
+extern const micros counters_bounds[COUNTERS_BUCKETS - 1];
+extern const char *const counters_methods[COUNTERS_METHODS];
+
+typedef _Atomic uint64_t tally;
+
+struct counters_histogram {
+    tally sum, buckets[COUNTERS_BUCKETS];
+};
+
+struct counters_row {
+    _Alignas(64) tally pid; /* 0 while the worker is down */
+    tally heartbeat;        /* clock_now(); 0 until it serves */
+    tally restarts, connections;
+    tally values[COUNTER_COUNT];
+    struct counters_histogram histograms[HISTOGRAM_COUNT];
+    tally requests[COUNTERS_METHODS][COUNTERS_STATUSES];
+};
+
+struct counters_shard {
+    char path[256];
+    tally values[SHARD_GAUGE_COUNT];
+};
+
+struct counters {
+    uint64_t magic;
+    uint64_t layout; /* counters_layout() of the daemon that wrote this */
+    uint32_t worker_count, shard_count;
+    int64_t pid;
+    micros started;
+    tally gauges[GAUGE_COUNT];
+    struct counters_shard shards[COUNTERS_SHARDS];
+    struct counters_row rows[];
+};
+
+/* This process's row. Until a worker sets it, it is a scratch row. */
+extern struct counters_row *counters_own;
+
+static inline void counters_raise(tally *value, uint64_t amount)
+{
+    atomic_store_explicit(value, atomic_load_explicit(value, memory_order_relaxed) + amount,
+                          memory_order_relaxed);
+}
+
+static inline void counters_add(enum counter counter, uint64_t amount)
+{
+    counters_raise(&counters_own->values[counter], amount);
+}
+
+void counters_observe(enum histogram histogram, micros duration);
+
+size_t counters_size(unsigned workers);
+
+/* Changes whenever the tables or the structures do. */
+uint64_t counters_layout(void);
+
+/* Adds up the workers' rows. */
+void counters_sum(const struct counters *counters, struct counters_row *total);

@@ -1,0 +1,76 @@
+#include "shm/flight.h"
+
+#include "io/testing.h"
+
+void flights_init(struct flights *flights, uint64_t seed)
+{
+    flights->seed = seed;
+    for (unsigned i = 0; i < FLIGHT_SHARDS; i++)
+        lock_init(&flights->locks[i]);
+    for (unsigned i = 0; i < FLIGHT_SLOTS; i++)
+        flights->slots[i].serial = i;
+}
+
+/* The state goes last: until then the slot is still free, should we die. */
+static void start(struct flight *flight, struct digest id, unsigned worker)
+{
+    flight->id = id;
+    flight->serial += FLIGHT_SLOTS;
+    flight->leader = worker;
+    flight->progress = 0;
+    flight->place = (struct place){0};
+    testing_fail_point("flight_locked");
+    flight->state = FLIGHT_RUNNING;
+}
+
+struct flight *flights_join(struct flights *flights, struct digest id, unsigned worker,
+                            bool *leading)
+{
+    size_t shard = digest_hash(id, flights->seed) % FLIGHT_SHARDS;
+    struct flight *slots = &flights->slots[shard * FLIGHT_SHARD_SLOTS];
+    struct flight *running = NULL, *spare = NULL;
+    bool intact = lock_acquire(&flights->locks[shard]);
+    (void)intact; /* no step below leaves anything to repair */
+    for (struct flight *slot = slots; slot < slots + FLIGHT_SHARD_SLOTS && !running; slot++) {
+        if (slot->state == FLIGHT_RUNNING)
+            running = digest_equal(slot->id, id) ? slot : NULL;
+        else if (!spare && crew_set_is_empty(&slot->waiters))
+            spare = slot;
+    }
+    *leading = !running && spare;
+    if (*leading)
+        start(running = spare, id, worker);
+    if (running)
+        crew_set_add(&running->waiters, worker);
+    lock_release(&flights->locks[shard]);
+    return running;
+}
+
+bool flights_write_to(const struct flights *flights, file_handle file)
+{
+    for (const struct flight *slot = flights->slots; slot < flights->slots + FLIGHT_SLOTS; slot++) {
+        struct place place = slot->place;
+        if (place.file == file && slot->state == FLIGHT_RUNNING)
+            return true;
+    }
+    return false;
+}
+
+unsigned flights_running(const struct flights *flights)
+{
+    unsigned count = 0;
+    for (unsigned i = 0; i < FLIGHT_SLOTS; i++)
+        count += flights->slots[i].state == FLIGHT_RUNNING;
+    return count;
+}
+
+/* This takes no lock, as a hung worker may hold one. It needs none: nobody else ends a dead
+ * leader's flight, and a slot that shows as running shows its present leader. */
+void flights_bury(struct flights *flights, unsigned worker)
+{
+    for (struct flight *slot = flights->slots; slot < flights->slots + FLIGHT_SLOTS; slot++) {
+        if (slot->state == FLIGHT_RUNNING && slot->leader == worker)
+            slot->state = FLIGHT_ABANDONED;
+        crew_set_remove(&slot->waiters, worker);
+    }
+}

@@ -1,0 +1,56 @@
+/* Singleflight slots: one leader does a piece of work, and any worker can wait for it.
+ *
+ * Only joining takes a lock. A slot is never freed: it can be used again once it has ended and its
+ * last waiter has left, so a process that dies leaves nothing half done. After any change, the
+ * leader wakes `waiters`. */
+#pragma once
+
+#include "io/digest.h"
+#include "shm/crew.h"
+#include "shm/lock.h"
+#include "shm/place.h"
+
+#define FLIGHT_SHARDS 128
+#define FLIGHT_SHARD_SLOTS 32
+#define FLIGHT_SLOTS (FLIGHT_SHARDS * FLIGHT_SHARD_SLOTS)
+
+enum flight_state {
+    FLIGHT_UNUSED,
+    FLIGHT_RUNNING,
+    FLIGHT_DONE,
+    FLIGHT_FAILED,    /* the origin failed or refused; that is every waiter's answer too */
+    FLIGHT_CHANGED,   /* the origin no longer has this version */
+    FLIGHT_UNSTORED,  /* the disk would not take it */
+    FLIGHT_ABANDONED, /* the leader died or gave up: a waiter takes over */
+};
+
+struct flight {
+    _Alignas(64) struct digest id;
+    uint64_t serial; /* differs for each use of any slot */
+    _Atomic unsigned leader;
+    _Atomic enum flight_state state;
+    _Atomic uint32_t progress; /* bytes that can be read at `place` */
+    _Atomic struct place place;
+    struct crew_set waiters;
+};
+
+struct flights {
+    uint64_t seed;
+    struct lock locks[FLIGHT_SHARDS];
+    struct flight slots[FLIGHT_SLOTS];
+};
+
+void flights_init(struct flights *flights, uint64_t seed);
+
+/* Finds the running flight with this id, or starts one and sets `leading`. Either way `worker` is
+ * among its waiters. NULL when there is no free slot. */
+struct flight *flights_join(struct flights *flights, struct digest id, unsigned worker,
+                            bool *leading);
+
+/* Whether a running flight is writing into that file. */
+bool flights_write_to(const struct flights *flights, file_handle file);
+
+unsigned flights_running(const struct flights *flights);
+
+/* For the supervisor: abandons the flights that a dead worker led, and takes it off the others. */
+void flights_bury(struct flights *flights, unsigned worker);

@@ -1,0 +1,61 @@
+#include "shm/generations.h"
+
+#include <xxhash.h>
+
+static struct scope scope_of(struct text bucket, struct text name, uint32_t first, uint32_t count)
+{
+    uint64_t bucket_hash = XXH3_64bits(bucket.data, bucket.length);
+    uint64_t hash = XXH3_64bits_withSeed(name.data, name.length, bucket_hash);
+    return (struct scope){bucket_hash % GENERATION_BUCKET_SLOTS, first + (uint32_t)(hash % count)};
+}
+
+struct scope generations_key_scope(struct text bucket, struct text key)
+{
+    return scope_of(bucket, key, GENERATION_BUCKET_SLOTS, GENERATION_KEY_SLOTS);
+}
+
+struct scope generations_prefix_scope(struct text bucket, struct text prefix)
+{
+    while (prefix.length && prefix.data[prefix.length - 1] != '/')
+        prefix.length--;
+    return scope_of(bucket, prefix, GENERATION_BUCKET_SLOTS + GENERATION_KEY_SLOTS,
+                    GENERATION_PREFIX_SLOTS);
+}
+
+uint64_t generations_now(const struct generations *generations)
+{
+    return generations->now;
+}
+
+uint64_t generations_of(const struct generations *generations, struct scope scope)
+{
+    uint64_t everything = generations->everything;
+    uint64_t bucket = generations->slots[scope.bucket], own = generations->slots[scope.own];
+    return MAX(everything, MAX(bucket, own));
+}
+
+static void bump(struct generations *generations, _Atomic uint64_t *slot)
+{
+    uint64_t now = ++generations->now, seen = *slot;
+    while (seen < now && !atomic_compare_exchange_weak(slot, &seen, now))
+        continue;
+}
+
+void generations_bump_slot(struct generations *generations, uint32_t slot)
+{
+    bump(generations, &generations->slots[slot]);
+}
+
+void generations_bump_key(struct generations *generations, struct text bucket, struct text key)
+{
+    generations_bump_slot(generations, generations_key_scope(bucket, key).own);
+    for (size_t length = 0; length <= key.length; length++)
+        if (length == 0 || key.data[length - 1] == '/')
+            generations_bump_slot(generations,
+                                  generations_prefix_scope(bucket, text_first(key, length)).own);
+}
+
+void generations_bump_everything(struct generations *generations)
+{
+    bump(generations, &generations->everything);
+}

@@ -1,0 +1,49 @@
+/* When each key, prefix and bucket last changed through this daemon, by a counter of changes.
+ *
+ * A fill notes generations_now() before it asks the origin, and keeps that stamp with what it
+ * stores. A reader accepts an entry only if nothing in its scope has changed since the stamp. So a
+ * write has only to bump its slots: it finds no entries, takes no lock, and cannot race a fill.
+ * Names that share a slot cost each other a revalidation. */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "io/text.h"
+
+#define GENERATION_BUCKET_SLOTS 1024
+#define GENERATION_KEY_SLOTS (256 * 1024)
+#define GENERATION_PREFIX_SLOTS (64 * 1024)
+#define GENERATION_KEY_CELLS (15 * 1024 - 1) /* on disk, where key slots share cells */
+
+struct generations {
+    _Alignas(64) _Atomic uint64_t now;
+    _Alignas(64) _Atomic uint64_t everything;
+    _Atomic bool
+        marked[1 + GENERATION_BUCKET_SLOTS + GENERATION_KEY_CELLS]; /* cells, in this run */
+    /* Buckets, then keys, then prefixes. */
+    _Atomic uint64_t
+        slots[GENERATION_BUCKET_SLOTS + GENERATION_KEY_SLOTS + GENERATION_PREFIX_SLOTS];
+};
+
+/* The two slots that an entry depends on. They are the same in every run. */
+struct scope {
+    uint32_t bucket, own;
+};
+
+/* `bucket` is any text that names one bucket of one origin. */
+struct scope generations_key_scope(struct text bucket, struct text key);
+
+/* For a listing: the scope of the folder that holds all keys with this prefix. */
+struct scope generations_prefix_scope(struct text bucket, struct text prefix);
+
+uint64_t generations_now(const struct generations *generations);
+
+/* An entry is current while its stamp is at least this. */
+uint64_t generations_of(const struct generations *generations, struct scope scope);
+
+void generations_bump_slot(struct generations *generations, uint32_t slot);
+
+/* The key, and each folder above it. */
+void generations_bump_key(struct generations *generations, struct text bucket, struct text key);
+
+void generations_bump_everything(struct generations *generations);

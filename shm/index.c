@@ -1,0 +1,330 @@
+#include "shm/index.h"
+
+#include "io/testing.h"
+#include "shm/lock.h"
+
+#define PAGE (4 * KIB)
+#define CHAIN_MAX 64
+#define SWEEP_STEP 2048
+
+/* Entries are numbered from 1. One whose place has no file is free. */
+struct entry {
+    struct digest key;
+    struct index_value value;
+    uint32_t next;
+};
+
+struct shard {
+    _Alignas(64) struct lock lock;
+    uint32_t count, buckets;
+    uint32_t highest; /* entry ever used */
+    uint32_t free;
+};
+
+struct index {
+    uint64_t seed;
+    uint32_t capacity; /* of each shard */
+    size_t stride;     /* between the shards' arrays */
+    struct shard shards[INDEX_SHARDS];
+};
+
+/* One shard's arrays in this process, and the hash of the key at hand. */
+struct table {
+    const struct index *index;
+    struct shard *shard;
+    struct entry *entries;
+    uint32_t *buckets;
+    uint32_t hash;
+};
+
+static uint32_t shard_capacity(uint64_t max_entries)
+{
+    return (uint32_t)CLAMP(howmany(max_entries, INDEX_SHARDS), 64, INT32_MAX);
+}
+
+static size_t stride_of(uint32_t capacity)
+{
+    return roundup((capacity + (size_t)1) * (sizeof(struct entry) + sizeof(uint32_t)), PAGE);
+}
+
+size_t index_size(uint64_t max_entries)
+{
+    return roundup(sizeof(struct index), PAGE) +
+           INDEX_SHARDS * stride_of(shard_capacity(max_entries));
+}
+
+void index_init(struct index *index, uint64_t max_entries, uint64_t seed)
+{
+    index->seed = seed;
+    index->capacity = shard_capacity(max_entries);
+    index->stride = stride_of(index->capacity);
+    for (unsigned i = 0; i < INDEX_SHARDS; i++) {
+        lock_init(&index->shards[i].lock);
+        index->shards[i].buckets = 1;
+    }
+}
+
+static struct table table_at(struct index *index, unsigned number)
+{
+    void *arrays = (char *)index + roundup(sizeof *index, PAGE) + number * index->stride;
+    struct table table = {.index = index, .shard = &index->shards[number], .entries = arrays};
+    table.buckets = (void *)(table.entries + index->capacity + 1);
+    return table;
+}
+
+static struct table table_of(struct index *index, struct digest key)
+{
+    uint64_t hash = digest_hash(key, index->seed);
+    struct table table = table_at(index, (unsigned)(hash >> 32) % INDEX_SHARDS);
+    table.hash = (uint32_t)hash;
+    return table;
+}
+
+/* Linear hashing: a bucket that does not exist yet is still part of its twin in the lower half. */
+static uint32_t bucket_of(uint32_t hash, uint32_t buckets)
+{
+    uint32_t mask = UINT32_MAX >> __builtin_clz(buckets);
+    return (hash & mask) < buckets ? hash & mask : hash & (mask >> 1);
+}
+
+static void link_entry(const struct table *table, uint32_t number)
+{
+    struct entry *entry = &table->entries[number];
+    uint32_t hash = (uint32_t)digest_hash(entry->key, table->index->seed);
+    uint32_t *first = &table->buckets[bucket_of(hash, table->shard->buckets)];
+    entry->next = *first;
+    *first = number;
+}
+
+static void release_entry(const struct table *table, uint32_t number)
+{
+    table->entries[number].value.place.file = 0;
+    table->entries[number].next = table->shard->free;
+    table->shard->free = number;
+}
+
+/* Only the links can be torn: write_entry() keeps each entry either whole or free. */
+static void rebuild(const struct table *table)
+{
+    struct shard *shard = table->shard;
+    shard->count = shard->free = 0;
+    memset(table->buckets, 0, shard->buckets * sizeof *table->buckets);
+    for (uint32_t number = 1; number <= shard->highest; number++) {
+        if (table->entries[number].value.place.file) {
+            link_entry(table, number);
+            shard->count++;
+        } else {
+            release_entry(table, number);
+        }
+    }
+}
+
+static void write_entry(struct entry *entry, struct digest key, struct index_value value)
+{
+    entry->value.place.file = 0;
+    atomic_signal_fence(memory_order_seq_cst);
+    entry->key = key;
+    entry->value.place.offset = value.place.offset;
+    entry->value.state = value.state;
+    atomic_signal_fence(memory_order_seq_cst);
+    entry->value.place.file = value.place.file;
+}
+
+static void acquire(const struct table *table)
+{
+    if (!lock_acquire(&table->shard->lock))
+        rebuild(table);
+}
+
+/* The link that leads to the key's entry, or the 0 that ends its chain. Under the lock. */
+static uint32_t *link_to(const struct table *table, struct digest key)
+{
+    uint32_t *link = &table->buckets[bucket_of(table->hash, table->shard->buckets)];
+    while (*link && !digest_equal(table->entries[*link].key, key))
+        link = &table->entries[*link].next;
+    return link;
+}
+
+/* A writer may be at work, so this can see anything, and only the sequence tells. Every number
+ * ever stored is in range, which leaves a loop as the one danger. False means "take the lock". */
+static bool find_unlocked(const struct table *table, struct digest key, struct index_value *value)
+{
+    uint32_t sequence;
+    if (!lock_read_begin(&table->shard->lock, &sequence))
+        return false;
+    uint32_t buckets = __atomic_load_n(&table->shard->buckets, __ATOMIC_RELAXED);
+    const uint32_t *link = &table->buckets[bucket_of(table->hash, buckets)];
+    for (unsigned steps = 0; steps < CHAIN_MAX; steps++) {
+        uint32_t number = __atomic_load_n(link, __ATOMIC_RELAXED);
+        const struct entry *entry = &table->entries[number];
+        if (number == 0 || digest_equal(entry->key, key)) {
+            *value = number ? entry->value : (struct index_value){0};
+            return lock_read_valid(&table->shard->lock, sequence);
+        }
+        link = &entry->next;
+    }
+    return false;
+}
+
+static bool find(const struct table *table, struct digest key, struct index_value *value)
+{
+    if (!find_unlocked(table, key, value)) {
+        acquire(table);
+        *value = table->entries[*link_to(table, key)].value; /* entry 0 is always free */
+        lock_release(&table->shard->lock);
+    }
+    return value->place.file != 0;
+}
+
+bool index_find(struct index *index, struct digest key, struct index_value *value)
+{
+    struct table table = table_of(index, key);
+    return find(&table, key, value);
+}
+
+static struct index_state after_read(struct index_state state, uint32_t start, uint32_t end)
+{
+    if (start < state.cursor && state.uses < INDEX_USES_MAX)
+        state.uses++;
+    state.cursor = end & 0x7ffffff;
+    state.readahead = state.warm = 0;
+    return state;
+}
+
+bool index_use(struct index *index, struct digest key, uint32_t start, uint32_t end,
+               struct index_value *value)
+{
+    struct table table = table_of(index, key);
+    if (!find(&table, key, value))
+        return false;
+    /* A hot chunk has nothing left to count, so its hits write no shared memory. */
+    if (value->state.uses == INDEX_USES_MAX && !value->state.warm)
+        return true;
+    acquire(&table);
+    uint32_t number = *link_to(&table, key);
+    struct index_value *stored = &table.entries[number].value;
+    if (number)
+        stored->state = after_read(stored->state, start, end);
+    lock_release(&table.shard->lock);
+    return true;
+}
+
+static void split_bucket(const struct table *table)
+{
+    uint32_t added = table->shard->buckets;
+    uint32_t *twin = &table->buckets[bucket_of(added, added)];
+    uint32_t number = *twin;
+    *twin = table->buckets[added] = 0;
+    table->shard->buckets++;
+    while (number) {
+        uint32_t next = table->entries[number].next;
+        link_entry(table, number);
+        number = next;
+    }
+}
+
+static bool add(const struct table *table, struct digest key, struct index_value value)
+{
+    struct shard *shard = table->shard;
+    uint32_t number = shard->free;
+    if (number)
+        shard->free = table->entries[number].next;
+    else if (shard->highest < table->index->capacity)
+        number = ++shard->highest;
+    else
+        return false;
+    write_entry(&table->entries[number], key, value);
+    testing_fail_point("index_locked");
+    link_entry(table, number);
+    if (++shard->count > shard->buckets)
+        split_bucket(table);
+    return true;
+}
+
+static bool put(struct index *index, struct digest key, const struct place *expected,
+                struct index_value value)
+{
+    assert(value.place.file != 0);
+    struct table table = table_of(index, key);
+    acquire(&table);
+    uint32_t number = *link_to(&table, key);
+    bool stored = !expected || place_equal(table.entries[number].value.place, *expected);
+    if (stored && number)
+        write_entry(&table.entries[number], key, value);
+    else if (stored)
+        stored = add(&table, key, value);
+    lock_release(&table.shard->lock);
+    return stored;
+}
+
+bool index_put(struct index *index, struct digest key, struct index_value value)
+{
+    return put(index, key, NULL, value);
+}
+
+bool index_replace(struct index *index, struct digest key, struct place expected,
+                   struct index_value value)
+{
+    return put(index, key, &expected, value);
+}
+
+static void unlink_entry(const struct table *table, uint32_t *link)
+{
+    uint32_t number = *link;
+    *link = table->entries[number].next;
+    release_entry(table, number);
+    table->shard->count--;
+}
+
+bool index_remove(struct index *index, struct digest key, struct place expected)
+{
+    struct table table = table_of(index, key);
+    acquire(&table);
+    uint32_t *link = link_to(&table, key);
+    bool found = *link && place_equal(table.entries[*link].value.place, expected);
+    if (found)
+        unlink_entry(&table, link);
+    lock_release(&table.shard->lock);
+    return found;
+}
+
+void index_mark_verified(struct index *index, struct digest key, struct place expected)
+{
+    struct table table = table_of(index, key);
+    acquire(&table);
+    uint32_t number = *link_to(&table, key);
+    if (number && place_equal(table.entries[number].value.place, expected))
+        table.entries[number].value.state.unverified = 0;
+    lock_release(&table.shard->lock);
+}
+
+void index_sweep(struct index *index, uint64_t *cursor, bool (*alive)(file_handle file))
+{
+    unsigned shard = (unsigned)(*cursor >> 32);
+    uint32_t done = (uint32_t)*cursor;
+    struct table table = table_at(index, shard);
+    acquire(&table);
+    uint32_t last = MIN(done + SWEEP_STEP, table.shard->highest);
+    for (uint32_t number = done + 1; number <= last; number++) {
+        const struct entry *entry = &table.entries[number];
+        if (entry->value.place.file && !alive(entry->value.place.file)) {
+            table.hash = (uint32_t)digest_hash(entry->key, index->seed);
+            unlink_entry(&table, link_to(&table, entry->key));
+        }
+    }
+    bool finished = last == table.shard->highest;
+    lock_release(&table.shard->lock);
+    *cursor = finished ? (uint64_t)((shard + 1) % INDEX_SHARDS) << 32 : *cursor + SWEEP_STEP;
+}
+
+void index_usage(const struct index *index, uint64_t *entries, uint64_t *resident_bytes)
+{
+    *entries = 0;
+    *resident_bytes = sizeof *index;
+    for (unsigned i = 0; i < INDEX_SHARDS; i++) {
+        const struct shard *shard = &index->shards[i];
+        *entries += shard->count;
+        *resident_bytes += roundup(shard->highest * sizeof(struct entry), PAGE) +
+                           roundup((shard->buckets - 1) * sizeof(uint32_t), PAGE);
+    }
+}

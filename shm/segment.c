@@ -1,0 +1,114 @@
+#include "shm/segment.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#define SMALLEST_RECORD 512
+#define INDEX_ENTRY_BYTES 36
+
+struct segment segment;
+
+/* As many as the disks could hold, within a quarter of the host's memory. */
+static uint64_t index_entries(uint64_t capacity)
+{
+    uint64_t memory = (uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)sysconf(_SC_PAGESIZE);
+    return MIN(capacity / SMALLEST_RECORD, memory / 4 / INDEX_ENTRY_BYTES);
+}
+
+static void *carve(char *base, size_t *used, size_t size)
+{
+    size_t offset = *used;
+    *used += roundup(size, (size_t)sysconf(_SC_PAGESIZE));
+    return base ? base + offset : NULL;
+}
+
+/* Returns the size. With no base, it only measures. */
+static size_t lay_out(char *base, const struct segment_plan *plan)
+{
+    size_t used = 0;
+    segment.counters = carve(base, &used, counters_size(plan->workers));
+    segment.crew = carve(base, &used, sizeof *segment.crew);
+    segment.origins = carve(base, &used, sizeof *segment.origins);
+    segment.flights = carve(base, &used, sizeof *segment.flights);
+    segment.generations = carve(base, &used, sizeof *segment.generations);
+    segment.catalogs = carve(base, &used, plan->dirs * sizeof *segment.catalogs);
+    segment.index = carve(base, &used, index_size(index_entries(plan->capacity)));
+    segment.hints = carve(base, &used, hints_size(plan->capacity));
+    segment.metadata =
+        carve(base, &used, metadata_size(plan->metadata_bytes, plan->metadata_entries));
+    return used;
+}
+
+static void init_counters(const struct segment_plan *plan)
+{
+    struct counters *counters = segment.counters;
+    counters->layout = counters_layout();
+    counters->worker_count = plan->workers;
+    counters->shard_count = plan->dirs;
+    counters->pid = getpid();
+    counters->started = clock_now();
+    counters->gauges[GAUGE_METADATA_LIMIT] = plan->metadata_bytes;
+    counters->magic = COUNTERS_MAGIC;
+}
+
+bool segment_create(const struct segment_plan *plan)
+{
+    size_t size = lay_out(NULL, plan), public_size = counters_size(plan->workers);
+    int access = PROT_READ | PROT_WRITE;
+    /* Allocated now, so that a full run directory is an error here and not a SIGBUS later. */
+    if ((errno = posix_fallocate(plan->counters_fd, 0, (off_t)public_size)))
+        return false;
+    char *base = mmap(NULL, size, access, MAP_SHARED | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (base == MAP_FAILED ||
+        mmap(base, public_size, access, MAP_SHARED | MAP_FIXED, plan->counters_fd, 0) == MAP_FAILED)
+        return false;
+    /* A core dump would make every sparse page real, and would hold credentials. */
+    madvise(base, size, MADV_DONTDUMP);
+
+    lay_out(base, plan);
+    segment.crew->count = plan->workers;
+    flights_init(segment.flights, base_random());
+    index_init(segment.index, index_entries(plan->capacity), base_random());
+    hints_init(segment.hints, plan->capacity, base_random());
+    metadata_init(segment.metadata, plan->metadata_bytes, plan->metadata_entries, base_random());
+    init_counters(plan);
+    return true;
+}
+
+static void refresh_shards(void)
+{
+    for (unsigned dir = 0; dir < segment.counters->shard_count; dir++) {
+        const struct catalog *catalog = &segment.catalogs[dir];
+        tally *values = segment.counters->shards[dir].values;
+        values[SHARD_BYTES] = catalog->used;
+        values[SHARD_LIMIT] = catalog->limit;
+        values[SHARD_HEALTHY] = !catalog->set_aside;
+        values[SHARD_RECOVERING] = catalog->counts[FILE_FOUND];
+    }
+}
+
+void segment_refresh_gauges(void)
+{
+    tally *gauges = segment.counters->gauges;
+    uint64_t entries, bytes, requests = 0, workers = 0;
+    for (unsigned kind = METADATA_HEAD; kind <= METADATA_RENDERED; kind++) {
+        metadata_usage(segment.metadata, kind, &entries, &bytes);
+        gauges[GAUGE_HEAD_ENTRIES + kind] = entries;
+        gauges[GAUGE_HEAD_BYTES + kind] = bytes;
+    }
+    index_usage(segment.index, &entries, &bytes);
+    gauges[GAUGE_CHUNKS] = entries;
+    gauges[GAUGE_INDEX_BYTES] = bytes;
+    for (unsigned origin = 0; origin < CREW_ORIGINS; origin++)
+        requests += crew_total(segment.crew, BUDGET_ORIGIN + origin);
+    for (unsigned worker = 0; worker < segment.crew->count; worker++)
+        workers += segment.counters->rows[worker].heartbeat != 0;
+    gauges[GAUGE_ORIGIN_RUNNING] = requests;
+    gauges[GAUGE_WORKERS] = workers;
+    gauges[GAUGE_FLIGHTS] = flights_running(segment.flights);
+    gauges[GAUGE_READAHEAD_RUNNING] = crew_total(segment.crew, BUDGET_READAHEAD);
+    gauges[GAUGE_CONNECTIONS] = crew_total(segment.crew, BUDGET_CONNECTIONS);
+    refresh_shards();
+}

@@ -1,0 +1,49 @@
+/* The memory that the supervisor maps and its workers inherit.
+ *
+ * It is sparse, so a table is resident only as far as it is used. It holds offsets and never
+ * pointers, and is built anew at each start, so its layout is not a stored format. Its first pages,
+ * the counters, are a file that other programs may read; the rest has no name. */
+#pragma once
+
+#include "shm/catalog.h"
+#include "shm/counters.h"
+#include "shm/flight.h"
+#include "shm/generations.h"
+#include "shm/hints.h"
+#include "shm/index.h"
+#include "shm/metadata.h"
+#include "shm/origins.h"
+
+struct segment_plan {
+    unsigned workers, dirs;
+    uint64_t capacity; /* of all directories */
+    uint64_t metadata_bytes;
+    uint32_t metadata_entries;
+    int counters_fd;
+};
+
+/* Where each part lies in this process. */
+struct segment {
+    struct counters *counters;
+    struct crew *crew;
+    struct origins *origins;
+    struct flights *flights;
+    struct generations *generations;
+    struct catalog *catalogs; /* one for each directory, for the caller to set up */
+    struct index *index;
+    struct hints *hints;
+    struct metadata *metadata;
+};
+
+extern struct segment segment;
+
+/* False with errno set. */
+bool segment_create(const struct segment_plan *plan);
+
+/* Copies the present sizes of all parts into the counters' gauges. */
+void segment_refresh_gauges(void);
+
+static inline struct catalog *segment_catalog(file_handle file)
+{
+    return &segment.catalogs[place_dir(file)];
+}
