@@ -40,7 +40,16 @@ ARCHIVE := $(OUT)/libobjcached.a
 .SECONDARY:
 .DELETE_ON_ERROR:
 
-all: $(OUT)/objcached
+objects_in = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard $(1)/*.c))
+TOOLS := $(patsubst tools/%/main.c,$(OUT)/objcache-%,$(wildcard tools/*/main.c))
+
+all: $(OUT)/objcached $(TOOLS)
+
+$(OUT)/objcache-stat: $(call objects_in,tools/stat) $(call objects_in,tools) $(ARCHIVE)
+	$(LINK) -o $@ $^ $(LDLIBS) $(shell pkg-config --libs ncursesw)
+
+$(OUT)/objcache-ctl: $(call objects_in,tools/ctl) $(call objects_in,tools) $(ARCHIVE)
+	$(LINK) -o $@ $^ $(LDLIBS)
 
 $(OUT)/objcached: $(OUT)/obj/daemon/main.o $(ARCHIVE)
 	$(LINK) -o $@ $^ $(LDLIBS)

@@ -97,21 +97,19 @@ void access_log_write(const struct exchange *exchange)
         return;
     }
     const struct request *request = &exchange->request;
-    struct buffer path = {0};
     char time[40];
     format_time(time, sizeof time);
-    buffer_append_printable(&path, request->path);
     json_t *line =
-        json_pack("{ss ss ss ss si sI ss sf}", "time", time, "client", exchange_client(exchange),
+        json_pack("{ss ss ss ss% si sI ss sf}", "time", time, "client", exchange_client(exchange),
                   "method", request->method_name.data ? request->method_name.data : "", "path",
-                  buffer_string(&path), "status", (int)exchange->status, "bytes",
-                  (json_int_t)exchange->body_sent, "cache", exchange_cache_name(exchange->cache),
-                  "seconds", (double)(clock_now() - exchange->started) / SECOND);
-    if (line &&
-        json_dump_callback(line, append_json, &queued, JSON_COMPACT | JSON_REAL_PRECISION(9)) == 0)
+                  request->path.data ? request->path.data : "", request->path.length, "status",
+                  (int)exchange->status, "bytes", (json_int_t)exchange->body_sent, "cache",
+                  exchange_cache_name(exchange->cache), "seconds",
+                  (double)(clock_now() - exchange->started) / SECOND);
+    if (line && json_dump_callback(line, append_json, &queued,
+                                   JSON_COMPACT | JSON_ENSURE_ASCII | JSON_REAL_PRECISION(9)) == 0)
         buffer_append_char(&queued, '\n');
     json_decref(line);
-    buffer_free(&path);
     ring_defer(&task, flush);
 }
 

@@ -1,5 +1,6 @@
 #include "daemon/router.h"
 
+#include "daemon/list/list.h"
 #include "daemon/process.h"
 #include "daemon/read/read.h"
 #include "http/s3/error.h"
@@ -20,9 +21,12 @@ void router_handle(struct exchange *exchange)
         return;
     struct operation operation = operation_classify(request->method_name, level_of(&target),
                                                     &target.query, &request->headers);
-    if (target.origin && operation.kind == OPERATION_READ_OBJECT &&
-        process.settings->server.anonymous == ANONYMOUS_READ)
+    bool allowed = target.origin && process.settings->server.anonymous == ANONYMOUS_READ;
+    if (allowed && operation.kind == OPERATION_READ_OBJECT)
         read_start(exchange, &target);
+    else if (allowed && !target.origin->bucket && operation.kind >= OPERATION_LIST_V1 &&
+             operation.kind <= OPERATION_GET_LOCATION)
+        list_start(exchange, &target, operation.kind);
     else
         error_reply(exchange, 403, "AccessDenied", "Access Denied");
 }

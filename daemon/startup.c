@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "daemon/access_log.h"
+#include "daemon/control/control.h"
 #include "daemon/process.h"
 #include "daemon/store/changes.h"
 #include "daemon/store/dirs.h"
@@ -99,7 +100,10 @@ bool startup_run(const struct settings *settings, struct buffer *faults)
         return false;
     dirs_fill_catalogs();
     changes_load();
+    if (!control_open(run_dir, faults))
+        return false;
     supervisor_run(&listeners, tls);
+    control_close(run_dir);
     unlinkat(run_dir, COUNTERS_FILE, 0);
     return true;
 }

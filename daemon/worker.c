@@ -7,10 +7,12 @@
 #include <unistd.h>
 
 #include "daemon/access_log.h"
+#include "daemon/control/control.h"
 #include "daemon/metrics.h"
 #include "daemon/process.h"
 #include "daemon/router.h"
 #include "daemon/upkeep/keeper.h"
+#include "daemon/upkeep/warmer.h"
 #include "http/server.h"
 #include "io/ring.h"
 #include "io/testing.h"
@@ -160,6 +162,8 @@ void worker_run(unsigned number, const struct listeners *listeners, SSL_CTX *tls
     watch_signals();
     process_watch_wakes();
     keeper_start_all();
+    warmer_start();
+    control_start();
     start_servers(listeners, tls);
     on_heartbeat(&heartbeat);
     while (!data.draining || !server_drained(&data) || !access_log_is_flushed()) {

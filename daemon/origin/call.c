@@ -182,7 +182,7 @@ static void copy_texts(struct call *call)
 {
     struct call_request *request = &call->request;
     struct text *texts[] = {&request->bucket, &request->key, &request->query,
-                            &request->payload_hash};
+                            &request->payload_hash, &request->passed_target};
     size_t size = 0;
     for (size_t i = 0; i < COUNT_OF(texts); i++)
         size += texts[i]->length;

@@ -18,7 +18,12 @@ struct call_request {
     struct text headers;     /* lines; all are signed */
     enum counter counter;    /* one of COUNTER_ORIGIN_* */
     bool background;         /* no client is waiting for it */
+    bool slow;               /* the origin may work for minutes before it answers */
     bool verbatim;           /* a 5xx is passed on as it is, and not as 502 */
+
+    /* For `credentials = passthrough`: the client's own path and query. They and `headers`, which
+     * include the client's Host and authorisation, go as they are, and we sign nothing. */
+    struct text passed_target;
 
     /* A request with a body is sent again only if none of the body has been taken. */
     bool has_body;

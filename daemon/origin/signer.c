@@ -5,6 +5,7 @@
 #include "http/s3/uri.h"
 
 #define OWN_HEADERS_MAX 5
+#define SLOW_TIMEOUT (15 * MINUTE)
 
 struct outgoing {
     struct buffer path, url, date, authorization;
@@ -61,11 +62,15 @@ struct transfer *signer_send(const struct call_request *request,
 {
     const struct origin_settings *origin = request->origin;
     struct outgoing out = {0};
-    address(&out, request);
+    if (request->passed_target.length)
+        buffer_printf(&out.url, "%s%.*s", origin->endpoint, TEXT_FORMAT(request->passed_target));
+    else
+        address(&out, request);
     struct text lines = request->headers;
     for (struct header field; headers_next(&lines, &field);)
         add_header(&out, field.name, field.value);
-    if (origin->credentials == CREDENTIALS_AUTO && origin->access_key_id)
+    if (!request->passed_target.length && origin->credentials == CREDENTIALS_AUTO &&
+        origin->access_key_id)
         sign(&out, request);
 
     struct transfer_request sending = {
@@ -77,7 +82,7 @@ struct transfer *signer_send(const struct call_request *request,
         .body_length = request->body_length,
         .ca_file = origin->ca_file,
         .connect_timeout = origin->connect_timeout,
-        .timeout = origin->timeout,
+        .timeout = request->slow ? MAX(origin->timeout, SLOW_TIMEOUT) : origin->timeout,
     };
     struct transfer *transfer = transfer_start(&sending, events, owner);
     buffer_free(&out.path);

@@ -1,0 +1,5 @@
+#include "daemon/upkeep/warmer.h"
+
+void warmer_start(void)
+{
+}
