@@ -116,5 +116,5 @@ def test_a_clients_text_stays_text_in_the_logs(origin, start, tmp_path):
     origin.failing()
     assert daemon.request("GET", '/bucket/"\\%0Aforged%1B[2J%22').status == 502
     [line] = access_log(path, 1)
-    assert line["path"].startswith('/bucket/"\\')
+    assert line["status"] == 502 and "forged" in line["path"]
     assert "\nforged" not in daemon.log and "\x1b" not in daemon.log

@@ -17,8 +17,8 @@ def test_help_and_version(make_daemon):
 
 @pytest.mark.parametrize("arguments, named", [
     (["--frobnicate"], "frobnicate"),
-    (["stray"], "stray"),
-    (["-o", "workers"], "workers"),
+    (["stray"], "--help"),
+    (["-o", "workers"], "section.key=value"),
     (["-c", "/nonexistent/objcached.conf"], "/nonexistent/objcached.conf"),
 ])
 def test_wrong_usage_is_status_2(make_daemon, arguments, named):

@@ -26,7 +26,7 @@ CLEAN_ENVIRONMENT = {"PATH": "/usr/bin:/bin", "AWS_EC2_METADATA_DISABLED": "true
 
 LISTENING = re.compile(r"listening on \[?(\S+?)\]?:(\d+) \((\w+)\)")
 WORKER_DEATH = re.compile(r"worker \d+ \(pid (\d+)\) (?:was killed|exited)")
-SANITIZER_REPORT = re.compile(r"Sanitizer|runtime error:|Assertion .* failed")
+SANITIZER_REPORT = re.compile(r".*(Sanitizer|runtime error:|Assertion .* failed)")
 
 
 def without_none(mapping):
@@ -168,7 +168,8 @@ class Daemon:
             self._connections.pop().close()
 
     def _check_output(self, output):
-        assert not SANITIZER_REPORT.search(output), output
+        if report := SANITIZER_REPORT.search(output):
+            pytest.fail(output[report.start():][:2000], pytrace=False)
         given = without_none({**self.settings, **self.environment})
         named = {value for name, value in given.items()
                  if name.lower().endswith(("secret_access_key", "session_token"))}
