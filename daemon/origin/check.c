@@ -1,0 +1,140 @@
+#include "daemon/origin/check.h"
+
+#include "daemon/origin/call.h"
+#include "daemon/origin/failure.h"
+#include "daemon/process.h"
+#include "http/s3/xml.h"
+#include "io/ring.h"
+#include "shm/segment.h"
+
+#define QUOTED_MAX 400
+
+struct trial {
+    bool done;
+    struct buffer failure;
+};
+
+static void on_head(void *owner, const struct transfer_reply *reply)
+{
+    (void)owner, (void)reply;
+}
+
+static bool on_data(void *owner, struct text data)
+{
+    (void)owner, (void)data;
+    return true;
+}
+
+static void on_done(void *owner, struct text failure)
+{
+    struct trial *trial = owner;
+    trial->done = true;
+    buffer_append_text(&trial->failure, failure);
+}
+
+/* A listing, because a refusal of HEAD has no body to say why. */
+static void try_listing(struct trial *trial, const struct origin_settings *origin,
+                        const char *bucket)
+{
+    static const struct call_events events = {.head = on_head, .data = on_data, .done = on_done};
+    struct call_request request = {
+        .origin = origin,
+        .method = "GET",
+        .bucket = text_of(bucket),
+        .query = TEXT("list-type=2&max-keys=1"),
+        .counter = COUNTER_ORIGIN_LIST,
+    };
+    call_start(&request, &events, trial);
+    while (!trial->done)
+        ring_turn();
+}
+
+static const char *remedy_for(struct text failure)
+{
+    static const struct {
+        const char *code, *remedy;
+    } remedies[] = {
+        {"NoSuchBucket", "create the bucket, or correct its name or origin.endpoint"},
+        {"InvalidAccessKeyId", "correct the access key id, or origin.endpoint"},
+        {"SignatureDoesNotMatch", "correct the secret access key"},
+        {"ExpiredToken", "renew the session token, or use a source that is refreshed"},
+        {"InvalidToken", "correct or remove the session token"},
+        {"AccessDenied", "use credentials that are allowed s3:ListBucket and s3:GetObject"},
+        {"AuthorizationHeaderMalformed", "set origin.region to the bucket's region"},
+        {"RequestTimeTooSkewed", "set this host's clock"},
+        {"SlowDown", "try again later"},
+    };
+    for (size_t i = 0; i < COUNT_OF(remedies); i++)
+        if (failure_has_code(failure, remedies[i].code))
+            return remedies[i].remedy;
+    if (memmem(failure.data, failure.length, "certificate", strlen("certificate")))
+        return "set origin.ca_file to the authority that signed its certificate, or correct "
+               "origin.endpoint";
+    return "check origin.endpoint, origin.region and the network";
+}
+
+static void write_subject(struct buffer *out, const struct origin_settings *origin)
+{
+    buffer_printf(out, "origin %s%s%s: ", origin->name, *origin->name ? " at " : "",
+                  origin->endpoint);
+}
+
+static void quote_element(struct buffer *out, struct text failure, const char *path)
+{
+    struct buffer content = {0};
+    if (xml_find(failure_body(failure), text_of(path), &content) && content.length) {
+        buffer_append_text(out, TEXT(": "));
+        content.length -= content.data[content.length - 1] == '.';
+        buffer_append_printable(out, text_first(buffer_text(&content), QUOTED_MAX));
+    }
+    buffer_free(&content);
+}
+
+static void check_bucket(const struct origin_settings *origin, const char *bucket,
+                         struct buffer *report, struct buffer *faults)
+{
+    struct trial trial = {0};
+    try_listing(&trial, origin, bucket);
+    struct text failure = buffer_text(&trial.failure);
+    unsigned status = failure_status(failure);
+    if (failure.length == 0) {
+        write_subject(report, origin);
+        buffer_printf(report, "bucket %s can be listed\n", bucket);
+    } else if (origin->credentials == CREDENTIALS_PASSTHROUGH && status == 403) {
+        write_subject(report, origin);
+        buffer_printf(report, "it answers for bucket %s\n", bucket);
+    } else {
+        write_subject(faults, origin);
+        buffer_printf(faults, "bucket %s: status %u", bucket, status);
+        quote_element(faults, failure, "Error/Code");
+        quote_element(faults, failure, "Error/Message");
+        buffer_printf(faults, "; %s\n", remedy_for(failure));
+    }
+    buffer_free(&trial.failure);
+}
+
+static void check_origin(const struct origin_settings *origin, struct buffer *report,
+                         struct buffer *faults)
+{
+    if (origin->bucket)
+        check_bucket(origin, origin->bucket, report, faults);
+    for (size_t i = 0; i < origin->buckets.count; i++) {
+        const char *bucket = origin->buckets.items[i];
+        if (strpbrk(bucket, "*?")) {
+            write_subject(report, origin);
+            buffer_printf(report, "%s is a glob, and was not tried\n", bucket);
+        } else {
+            check_bucket(origin, bucket, report, faults);
+        }
+    }
+}
+
+void check_origins(const struct settings *settings, struct buffer *report, struct buffer *faults)
+{
+    counters_own = &segment.counters->rows[process.number];
+    log_set_level(LOG_LEVEL_ERROR); /* or each fault would be told twice */
+    ring_open();
+    for (size_t i = 0; i < settings->origin_count; i++)
+        check_origin(&settings->origins[i], report, faults);
+    log_set_level(settings->server.log_level);
+}
