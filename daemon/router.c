@@ -1,32 +1,47 @@
 #include "daemon/router.h"
 
+#include "daemon/auth/access.h"
 #include "daemon/list/list.h"
-#include "daemon/process.h"
 #include "daemon/read/read.h"
+#include "daemon/relay/buckets.h"
+#include "daemon/relay/relay.h"
 #include "http/s3/error.h"
-#include "http/s3/operation.h"
 
-static enum operation_level level_of(const struct target *target)
+static void dispatch(struct exchange *exchange, const struct target *target,
+                     const struct operation *operation, const struct caller *caller)
 {
-    if (target->key.length)
-        return OPERATION_ON_OBJECT;
-    return target->bucket.length ? OPERATION_ON_BUCKET : OPERATION_ON_SERVICE;
+    /* What is fetched with a client's own credentials is never stored or shared. */
+    bool passes_through = target->origin && target->origin->credentials == CREDENTIALS_PASSTHROUGH;
+    switch (passes_through ? OPERATION_RELAYED : operation->kind) {
+    case OPERATION_READ_OBJECT:
+        read_start(exchange, target);
+        break;
+    case OPERATION_LIST_V1:
+    case OPERATION_LIST_V2:
+    case OPERATION_HEAD_BUCKET:
+    case OPERATION_GET_LOCATION:
+        list_start(exchange, target, operation->kind);
+        break;
+    case OPERATION_LIST_BUCKETS:
+        buckets_list(exchange, caller);
+        break;
+    default:
+        relay_operation(exchange, target, operation, caller);
+    }
 }
 
 void router_handle(struct exchange *exchange)
 {
     static struct target target;
-    const struct request *request = &exchange->request;
     if (!target_parse(&target, exchange))
         return;
-    struct operation operation = operation_classify(request->method_name, level_of(&target),
-                                                    &target.query, &request->headers);
-    bool allowed = target.origin && process.settings->server.anonymous == ANONYMOUS_READ;
-    if (allowed && operation.kind == OPERATION_READ_OBJECT)
-        read_start(exchange, &target);
-    else if (allowed && !target.origin->bucket && operation.kind >= OPERATION_LIST_V1 &&
-             operation.kind <= OPERATION_GET_LOCATION)
-        list_start(exchange, &target, operation.kind);
+    struct operation operation = target_operation(&target, &exchange->request);
+    struct caller caller;
+    const struct refusal *refusal = caller_identify(&caller, &exchange->request, &target);
+    if (!refusal)
+        refusal = access_check(&caller, &target, &operation);
+    if (refusal)
+        error_reply(exchange, refusal->status, refusal->code, "%s", refusal->message);
     else
-        error_reply(exchange, 403, "AccessDenied", "Access Denied");
+        dispatch(exchange, &target, &operation, &caller);
 }

@@ -61,3 +61,11 @@ void target_free(struct target *target)
     buffer_free(&target->decoded);
     uri_query_free(&target->query);
 }
+
+struct operation target_operation(const struct target *target, const struct request *request)
+{
+    enum operation_level level = OPERATION_ON_OBJECT;
+    if (target->key.length == 0)
+        level = target->bucket.length ? OPERATION_ON_BUCKET : OPERATION_ON_SERVICE;
+    return operation_classify(request->method_name, level, &target->query, &request->headers);
+}

@@ -3,7 +3,7 @@
 
 #include "daemon/settings/settings.h"
 #include "http/exchange.h"
-#include "http/s3/uri.h"
+#include "http/s3/operation.h"
 
 /* Zero it before its first use. It may then be parsed into many times. */
 struct target {
@@ -16,3 +16,5 @@ struct target {
 /* False when the URL is malformed, and then the exchange has been answered. */
 bool target_parse(struct target *target, struct exchange *exchange);
 void target_free(struct target *target);
+
+struct operation target_operation(const struct target *target, const struct request *request);

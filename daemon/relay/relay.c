@@ -2,63 +2,109 @@
 
 #include <stdlib.h>
 
-#include "daemon/origin/call.h"
+#include "daemon/auth/access.h"
 #include "daemon/origin/failure.h"
+#include "daemon/relay/trailers.h"
+#include "daemon/relay/upload.h"
+#include "daemon/write/change.h"
 
-#define QUEUED_MAX (256 * KIB)
+#define ANSWER_QUEUE (256 * KIB)
+/* A batch delete is held whole. This is room for 1,000 of the longest keys, much escaped. */
+#define BATCH_MAX (4 * MIB)
 
 struct relay {
+    enum {
+        RELAY_HOLDING,    /* the start of the body */
+        RELAY_PREPARING,  /* waiting for the disk, or to hear about trailers; nothing is read */
+        RELAY_FORWARDING, /* `call` is under way */
+        RELAY_ENDING,     /* sending what is left of the answer */
+    } state;
     struct exchange *exchange;
-    struct call *call; /* NULL once the origin is done */
-    struct buffer queued, sending;
-    bool busy, cut_short;
+    enum operation_effect effect;
+    const struct client_settings *client; /* if the caller is held to grants */
+    struct forward forward;
+    struct upload upload;
+    struct trailers_question question;
+    struct change change;
+    struct call *call;
+    struct buffer queued, sending, failure; /* of the answer */
+    bool is_reading, is_sending, client_left;
 };
 
 static void on_sent(struct exchange *exchange, bool ok);
+static void on_body(struct exchange *exchange, bool ok);
 
 static void release(struct relay *relay)
 {
-    if (relay->call)
-        call_cancel(relay->call);
+    forward_free(&relay->forward);
+    upload_free(&relay->upload);
+    change_free(&relay->change);
     buffer_free(&relay->queued);
     buffer_free(&relay->sending);
+    buffer_free(&relay->failure);
     free(relay);
 }
 
-static void pump(struct relay *relay)
+static void conclude(struct relay *relay)
 {
-    if (relay->busy)
+    struct exchange *exchange = relay->exchange;
+    if (relay->client_left || (relay->failure.length && exchange->committed))
+        exchange_abort(exchange);
+    else if (relay->failure.length)
+        failure_reply(exchange, buffer_text(&relay->failure));
+    else
+        exchange_finish(exchange);
+    release(relay);
+}
+
+/* May free the relay. */
+static void send_answer(struct relay *relay)
+{
+    if (relay->is_sending)
         return;
-    if (relay->queued.length) {
+    if (relay->queued.length && !relay->client_left) {
         struct buffer spare = relay->sending;
         relay->sending = relay->queued;
         relay->queued = spare;
-        relay->busy = true;
+        relay->is_sending = true;
         exchange_send(relay->exchange, buffer_text(&relay->sending), on_sent);
-        if (relay->call)
-            call_resume(relay->call);
-    } else if (!relay->call) {
-        if (relay->cut_short)
-            exchange_abort(relay->exchange);
-        else
-            exchange_finish(relay->exchange);
-        release(relay);
+    } else if (relay->state == RELAY_ENDING) {
+        conclude(relay);
     }
+}
+
+static void end(struct relay *relay)
+{
+    if (relay->call)
+        call_cancel(relay->call);
+    relay->call = NULL;
+    change_end(&relay->change);
+    relay->state = RELAY_ENDING;
+    send_answer(relay);
+}
+
+static void refuse(struct relay *relay, const struct refusal *refusal)
+{
+    failure_make(&relay->failure, refusal->status, refusal->code, "%s", refusal->message);
+    end(relay);
 }
 
 static void on_sent(struct exchange *exchange, bool ok)
 {
     struct relay *relay = exchange->owner;
-    relay->busy = false;
+    relay->is_sending = false;
     relay->sending.length = 0;
-    if (ok) {
-        pump(relay);
+    relay->client_left = !ok;
+    if (!ok && !relay->change.under_way) {
+        end(relay);
         return;
     }
-    exchange_abort(exchange);
-    release(relay);
+    if (relay->call)
+        call_resume(relay->call);
+    send_answer(relay);
 }
 
+/* The head goes out with the first bytes of the body, or at the end. */
 static void on_head(void *owner, const struct transfer_reply *reply)
 {
     struct exchange *exchange = ((struct relay *)owner)->exchange;
@@ -74,10 +120,14 @@ static void on_head(void *owner, const struct transfer_reply *reply)
 static bool on_data(void *owner, struct text data)
 {
     struct relay *relay = owner;
-    if (relay->queued.length >= QUEUED_MAX)
+    if (relay->client_left)
+        return true;
+    if (relay->queued.length >= ANSWER_QUEUE)
         return false;
+    /* A copy or a completion answers 200 at once, and any later bytes may be its result. */
+    change_invalidate(&relay->change);
     buffer_append_text(&relay->queued, data);
-    pump(relay);
+    send_answer(relay);
     return true;
 }
 
@@ -85,49 +135,141 @@ static void on_done(void *owner, struct text failure)
 {
     struct relay *relay = owner;
     relay->call = NULL;
-    if (failure.length && !relay->exchange->committed) {
-        failure_reply(relay->exchange, failure);
-        release(relay);
-        return;
-    }
-    relay->cut_short = failure.length > 0;
-    pump(relay);
+    buffer_append_text(&relay->failure, failure);
+    end(relay);
 }
 
-static bool is_passed_on(struct text name)
+static bool queue_has_room(const struct relay *relay)
 {
-    return headers_list_has(TEXT("range,if-match,if-none-match,if-modified-since,"
-                                 "if-unmodified-since,if-range,x-amz-checksum-mode"),
-                            name);
+    bool holds_batch = relay->state == RELAY_HOLDING && relay->effect == OPERATION_CHANGES_BATCH;
+    return upload_queued(&relay->upload).length < (holds_batch ? BATCH_MAX : UPLOAD_QUEUE);
+}
+
+static void read_body(struct relay *relay)
+{
+    if (relay->is_reading || relay->upload.complete || !queue_has_room(relay))
+        return;
+    relay->is_reading = true;
+    exchange_read_body(relay->exchange, on_body);
+}
+
+static size_t on_upload(void *owner, char *into, size_t size)
+{
+    struct relay *relay = owner;
+    size_t length = upload_read(&relay->upload, into, size);
+    read_body(relay);
+    return length;
+}
+
+static void forward(struct relay *relay)
+{
+    static const struct call_events events = {
+        .head = on_head, .data = on_data, .done = on_done, .upload = on_upload};
+    relay->state = RELAY_FORWARDING;
+    relay->call = forward_send(&relay->forward, &events, relay);
+}
+
+static void on_change_begun(struct change *change)
+{
+    forward(CONTAINER_OF(change, struct relay, change));
+}
+
+static void on_trailers_known(struct trailers_question *question, bool taken)
+{
+    struct relay *relay = CONTAINER_OF(question, struct relay, question);
+    upload_describe(&relay->upload, &relay->forward, taken);
+    change_begin(&relay->change, on_change_begun);
+}
+
+static const struct refusal *gather_change(struct relay *relay)
+{
+    const struct call_request *call = &relay->forward.call;
+    struct text body = relay->upload.complete ? upload_queued(&relay->upload) : TEXT("");
+    change_init(&relay->change, call->origin, call->bucket);
+    switch (relay->effect) {
+    case OPERATION_CHANGES_NOTHING:
+        break;
+    case OPERATION_CHANGES_KEY:
+        change_add_key(&relay->change, call->key);
+        break;
+    case OPERATION_CHANGES_BUCKET:
+        change_add_bucket(&relay->change);
+        break;
+    case OPERATION_CHANGES_BATCH:
+        change_add_batch(&relay->change, body);
+        return relay->client ? access_check_batch(relay->client, call->bucket, body) : NULL;
+    }
+    return NULL;
+}
+
+static void prepare(struct relay *relay)
+{
+    relay->state = RELAY_PREPARING;
+    const struct refusal *refusal = gather_change(relay);
+    if (refusal)
+        refuse(relay, refusal);
+    else if (upload_awaits_checksum(&relay->upload))
+        trailers_ask(&relay->question, &relay->forward.call, on_trailers_known);
+    else
+        on_trailers_known(&relay->question, false);
+}
+
+static void on_body(struct exchange *exchange, bool ok)
+{
+    struct relay *relay = exchange->owner;
+    relay->is_reading = false;
+    if (relay->state == RELAY_ENDING)
+        return;
+    const struct refusal *refusal =
+        ok ? upload_receive(&relay->upload)
+           : REFUSAL(400, "IncompleteBody", "The body was cut short, malformed or too slow.");
+    if (refusal) {
+        refuse(relay, refusal);
+        return;
+    }
+    if (relay->call)
+        call_resume(relay->call);
+    read_body(relay);
+    if (relay->state == RELAY_HOLDING && !relay->is_reading)
+        prepare(relay);
+}
+
+static struct relay *relay_new(struct exchange *exchange, const struct target *target,
+                               const struct operation *operation, const struct caller *caller)
+{
+    struct relay *relay = exchange->owner = base_zeroed(sizeof *relay);
+    relay->exchange = exchange;
+    relay->effect = operation->effect;
+    relay->client = caller->client;
+    exchange->cache = CACHE_BYPASS;
+    forward_prepare(&relay->forward, target->origin, &exchange->request, target, operation, caller);
+    return relay;
+}
+
+void relay_operation(struct exchange *exchange, const struct target *target,
+                     const struct operation *operation, const struct caller *caller)
+{
+    struct relay *relay = relay_new(exchange, target, operation, caller);
+    if (operation->only_reads) {
+        forward(relay);
+        return;
+    }
+    const struct refusal *refusal = upload_start(&relay->upload, &exchange->request, caller,
+                                                 forward_is_unsigned(&relay->forward));
+    if (refusal)
+        refuse(relay, refusal);
+    else
+        read_body(relay);
 }
 
 void relay_start(struct exchange *exchange, const struct target *target)
 {
-    static const struct call_events events = {.head = on_head, .data = on_data, .done = on_done};
-    const struct request *request = &exchange->request;
-    struct buffer headers = {0}, query = {0};
-    for (size_t i = 0; i < request->headers.count; i++)
-        if (is_passed_on(request->headers.fields[i].name))
-            headers_write(&headers, request->headers.fields[i].name,
-                          request->headers.fields[i].value);
-    for (size_t i = 0; i < target->query.count; i++) {
-        struct uri_parameter parameter = target->query.parameters[i];
-        if (!text_starts_with_nocase(parameter.name, TEXT("x-amz-")))
-            uri_query_append(&query, parameter.name, parameter.value);
-    }
-    struct relay *relay = exchange->owner = base_zeroed(sizeof *relay);
-    relay->exchange = exchange;
-    exchange->cache = CACHE_BYPASS;
-    struct call_request call = {
-        .origin = target->origin,
-        .method = request->method_name.data,
-        .bucket = target->bucket,
-        .key = target->key,
-        .query = buffer_text(&query),
-        .headers = buffer_text(&headers),
-        .counter = request->method == HTTP_HEAD ? COUNTER_ORIGIN_HEAD : COUNTER_ORIGIN_GET,
-    };
-    relay->call = call_start(&call, &events, relay);
-    buffer_free(&headers);
-    buffer_free(&query);
+    struct operation operation = target_operation(target, &exchange->request);
+    assert(operation.only_reads);
+    /* Should the signature have expired since, only its x-amz-* headers are lost. */
+    struct caller caller;
+    caller_identify(&caller, &exchange->request, target);
+    struct relay *relay = relay_new(exchange, target, &operation, &caller);
+    relay->forward.call.verbatim = false; /* to fail as the cache would have */
+    forward(relay);
 }

@@ -122,7 +122,7 @@ static const struct row {
     ROW("GET", OBJECT, LEGAL_HOLD, "GetObjectLegalHold", RELAYED, READ, NOTHING, SIGNED),
     ROW("GET", OBJECT, RETENTION, "GetObjectRetention", RELAYED, READ, NOTHING, SIGNED),
     ROW("POST", OBJECT, SELECT, "SelectObjectContent", RELAYED, READ, NOTHING, SIGNED),
-    ROW("OPTIONS", OBJECT, PLAIN, "Preflight", RELAYED, BUCKET, NOTHING, PUBLIC),
+    ROW("OPTIONS", OBJECT, PLAIN, "Preflight", PREFLIGHT, BUCKET, NOTHING, PUBLIC),
 
     ROW("PUT", OBJECT, PLAIN, "PutObject", PUT_OBJECT, WRITE, KEY, SIGNED),
     ROW("PUT", OBJECT, COPY, "CopyObject", RELAYED, WRITE, KEY, SIGNED),
@@ -150,8 +150,8 @@ static const struct row {
     ROW("GET", BUCKET, VERSIONS, "ListObjectVersions", RELAYED, READ_PREFIX, NOTHING, SIGNED),
     ROW("GET", BUCKET, UPLOADS, "ListMultipartUploads", RELAYED, READ_PREFIX, NOTHING, SIGNED),
     ROW("HEAD", BUCKET, PLAIN, "HeadBucket", HEAD_BUCKET, BUCKET, NOTHING, PUBLIC),
-    ROW("GET", BUCKET, LOCATION, "GetBucketLocation", GET_LOCATION, BUCKET, NOTHING, SIGNED),
-    ROW("OPTIONS", BUCKET, PLAIN, "Preflight", RELAYED, BUCKET, NOTHING, PUBLIC),
+    ROW("GET", BUCKET, LOCATION, "GetBucketLocation", GET_LOCATION, BUCKET, NOTHING, PUBLIC),
+    ROW("OPTIONS", BUCKET, PLAIN, "Preflight", PREFLIGHT, BUCKET, NOTHING, PUBLIC),
     ROW("POST", BUCKET, DELETE, "DeleteObjects", RELAYED, WRITE_BATCH, BATCH, SIGNED),
 
     ROW("POST", BUCKET, PLAIN, "PostObject", RELAYED, OWNER, BUCKET, SIGNED),
@@ -174,7 +174,7 @@ struct reading {
     enum operation_level level;
     bool only_reads;
     unsigned selectors;
-    bool needs_owner, has_customer_key;
+    bool needs_owner, needs_origin, has_customer_key;
     struct text copy_source;
 };
 
@@ -210,12 +210,25 @@ static bool reaches_other_keys(struct text name)
     return headers_list_has(TEXT("x-amz-meta-snowball-auto-extract,x-minio-force-delete"), name);
 }
 
+/* With these the answer to a read depends on bucket settings, which only the origin knows. */
+static bool needs_origin(struct text name)
+{
+    if (!text_starts_with_nocase(name, TEXT("x-amz-")))
+        return text_equal_nocase(name, TEXT("origin"));
+    return text_starts_with_nocase(name, TEXT("x-amz-server-side-encryption")) ||
+           text_equal_nocase(name, TEXT("x-amz-expected-bucket-owner")) ||
+           text_equal_nocase(name, TEXT("x-amz-request-payer")) ||
+           text_equal_nocase(name, TEXT("x-amz-optional-object-attributes"));
+}
+
 static void read_header(struct reading *reading, struct text name, struct text value)
 {
     if (text_starts_with_nocase(name, TEXT("x-amz-server-side-encryption-customer-")))
         reading->has_customer_key = true;
-    if (reading->only_reads)
+    if (reading->only_reads) {
+        reading->needs_origin |= needs_origin(name);
         return;
+    }
     if (reaches_other_keys(name))
         reading->selectors |= DOUBTFUL;
     if (changes_protection(name, text_trim(value)))
@@ -282,6 +295,11 @@ static struct operation look_up(struct text method, const struct reading *readin
     };
 }
 
+static bool uses_cache(enum operation_kind kind)
+{
+    return kind != OPERATION_LIST_BUCKETS && kind != OPERATION_PREFLIGHT;
+}
+
 struct operation operation_classify(struct text method, enum operation_level level,
                                     const struct uri_query *query, const struct headers *headers)
 {
@@ -297,7 +315,8 @@ struct operation operation_classify(struct text method, enum operation_level lev
     struct operation operation = look_up(method, &reading);
     operation.copy_source = reading.copy_source;
     operation.has_customer_key = reading.has_customer_key;
-    if (reading.has_customer_key)
+    operation.only_reads = reading.only_reads;
+    if ((reading.has_customer_key || reading.needs_origin) && uses_cache(operation.kind))
         operation.kind = OPERATION_RELAYED;
     if (reading.needs_owner)
         operation.access = OPERATION_NEEDS_OWNER;
@@ -305,14 +324,14 @@ struct operation operation_classify(struct text method, enum operation_level lev
 }
 
 void operation_write_query(struct buffer *out, const struct operation *operation,
-                           const struct uri_query *query)
+                           const struct uri_query *query, bool is_signed)
 {
     for (size_t i = 0; i < query->count; i++) {
         struct text name = query->parameters[i].name;
         if (signature_owns_parameter(name) || is_copy_source(name))
             continue;
         if (operation->access == OPERATION_NEEDS_OWNER || find_parameter(name) ||
-            text_starts_with_nocase(name, TEXT("x-amz-")))
+            (is_signed && text_starts_with_nocase(name, TEXT("x-amz-"))))
             uri_query_append(out, name, query->parameters[i].value);
     }
 }

@@ -25,6 +25,7 @@ enum operation_kind {
     OPERATION_GET_LOCATION,
     OPERATION_LIST_BUCKETS,
     OPERATION_PUT_OBJECT, /* the body is the whole of the new object */
+    OPERATION_PREFLIGHT,  /* a browser's CORS question, which is never signed */
 };
 
 /* What a client that is held to prefixes must have been granted. */
@@ -49,6 +50,7 @@ struct operation {
     enum operation_kind kind;
     enum operation_access access;
     enum operation_effect effect;
+    bool only_reads;       /* by its method */
     bool is_public;        /* open to anonymous readers */
     bool has_customer_key; /* SSE-C. The kind is then OPERATION_RELAYED */
     /* Absent, or a value for targets_parse_source(), from the headers or the query. On top of
@@ -60,6 +62,7 @@ struct operation operation_classify(struct text method, enum operation_level lev
                                     const struct uri_query *query, const struct headers *headers);
 
 /* Writes the query for the origin into an empty buffer. It lacks the client's authorisation, any
- * copy source and, unless only the owner may do the operation, the parameters that were ignored. */
+ * copy source and, unless only the owner may do the operation, the parameters that were ignored.
+ * Parameters that stand for x-amz-* headers are kept only if the client signed them. */
 void operation_write_query(struct buffer *out, const struct operation *operation,
-                           const struct uri_query *query);
+                           const struct uri_query *query, bool is_signed);

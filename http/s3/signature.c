@@ -262,8 +262,7 @@ const struct refusal *signature_verify(const struct signature *signature,
 {
     assert(signature->kind != SIGNATURE_NONE);
     if (signature->kind == SIGNATURE_VERSION_2)
-        return REFUSAL(400, "InvalidRequest",
-                       "Signature Version 2 is not supported. Please use " SIGV4_ALGORITHM ".");
+        return SIGNATURE_VERSION_2_REFUSAL;
     const struct refusal *refusal = check_time(signature, now);
     if (!refusal)
         refusal = check_coverage(signature, request->headers);

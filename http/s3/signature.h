@@ -11,6 +11,10 @@
 #define SIGNATURE_SKEW_MAX (15 * 60)
 #define SIGNATURE_LIFETIME_MAX (7 * 24 * 60 * 60)
 
+#define SIGNATURE_VERSION_2_REFUSAL \
+    REFUSAL(400, "InvalidRequest",  \
+            "Signature Version 2 is not supported. Please use " SIGV4_ALGORITHM ".")
+
 struct signature_request {
     struct text method;
     struct text path, raw_query;   /* as sent: before any bucket is taken off the path */

@@ -16,7 +16,7 @@ static struct text relayed_query(const char *string)
     static struct buffer out;
     struct operation operation = classify(string);
     out.length = 0;
-    operation_write_query(&out, &operation, request_of(string).query);
+    operation_write_query(&out, &operation, request_of(string).query, true);
     return buffer_text(&out);
 }
 

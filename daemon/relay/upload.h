@@ -1,0 +1,52 @@
+/* A request's body on its way through: decoded and verified as it comes from the client, queued,
+ * and framed again as the origin takes it. It does no I/O.
+ *
+ * The origin never gets the end of a body that has not been verified, so it stores nothing of a bad
+ * one. The start of a body is held before the origin is asked: a small body is verified first, and
+ * its trailing checksum can go as a header, which every origin accepts. */
+#pragma once
+
+#include "daemon/relay/forward.h"
+#include "http/s3/checksum.h"
+#include "http/s3/chunked.h"
+#include "http/s3/payload.h"
+
+#define UPLOAD_QUEUE (256 * KIB)
+
+/* Zero it before its use. */
+struct upload {
+    bool complete; /* all of it has come, and is good */
+    /* Optional. Sees the content as it is queued, before it is verified. */
+    void (*observe)(struct upload *upload, struct text content);
+
+    const struct request *request;
+    bool as_it_is, has_trailer;
+    struct payload payload;
+    struct checksum *checksum; /* of the trailer's kind, until the origin is trusted to check it */
+    struct buffer payload_hash;
+    struct buffer filling, draining;
+    struct text content, framed; /* what is left of `draining`, and of the piece being copied */
+    struct chunked chunked;
+    struct buffer ending;
+};
+
+/* With `as_it_is`, the client's framing and signatures are left for the origin. */
+const struct refusal *upload_start(struct upload *upload, const struct request *request,
+                                   const struct caller *caller, bool as_it_is);
+
+/* Takes the bytes that exchange_read_body() has delivered. Nothing may follow a refusal. */
+const struct refusal *upload_receive(struct upload *upload);
+
+/* The content that the origin has not started to take. */
+struct text upload_queued(const struct upload *upload);
+
+/* Whether a checksum is still to come, which only a trailer could bring to the origin. */
+bool upload_awaits_checksum(const struct upload *upload);
+
+/* Adds the body to the request. Without `trailers`, such a checksum is checked here instead. */
+void upload_describe(struct upload *upload, struct forward *forward, bool trailers);
+
+/* As `upload` in struct transfer_events. */
+size_t upload_read(struct upload *upload, char *into, size_t size);
+
+void upload_free(struct upload *upload);
