@@ -38,7 +38,7 @@ static void resume(struct body *body)
 
 static void reject(struct body *body, bool damaged, int error)
 {
-    source_reject(source_of(body), damaged, error);
+    source_reject(source_of(body), body->place, damaged, error);
     pin_drop(&body->pin);
     body->verified = 0;
 }
@@ -168,6 +168,9 @@ static void on_opened(struct pin *pin)
 /* False when the view was of no use, and the source has been told. */
 static bool send_from_disk(struct body *body, const struct source_view *view, uint32_t length)
 {
+    if (!place_equal(body->place, view->place))
+        body->verified = 0;
+    body->place = view->place;
     enum pin_state state = pin_take(&body->pin, view->place.file, on_opened);
     if (state == PIN_OPENING)
         return true;
@@ -175,9 +178,6 @@ static bool send_from_disk(struct body *body, const struct source_view *view, ui
         reject(body, state == PIN_GONE, ENOENT);
         return false;
     }
-    if (!place_equal(body->place, view->place))
-        body->verified = 0;
-    body->place = view->place;
     uint32_t offset = view->place.offset + position_of(body);
     if (view->unverified ||
         (view->has_checksums && process.settings->cache.verify == VERIFY_ALWAYS))
@@ -189,29 +189,39 @@ static bool send_from_disk(struct body *body, const struct source_view *view, ui
     return true;
 }
 
-static enum source_state poll_window(struct body *body, struct source_view *view)
+/* `*source` is the one that the state is about. */
+static enum source_state poll_window(struct body *body, struct source_view *view,
+                                     struct source **source)
 {
     struct window *window = &body->window;
     enum source_state state = window_poll(window, view);
-    if (!body->read_ahead && window_is_fully_started(window) && state <= SOURCE_READY) {
+    *source = source_of(body);
+    if (state != SOURCE_WAITING && state != SOURCE_READY)
+        return state;
+    if (!body->read_ahead && window_is_fully_started(window)) {
         body->read_ahead = true;
         readahead_after(window->context.object, window->context.head, window->span);
     }
-    /* Hold the status line until the first chunk's bytes are in, while an error can be clean. */
-    return state == SOURCE_READY && !view->complete && !body->exchange->committed ? SOURCE_WAITING
-                                                                                  : state;
+    if (body->exchange->committed)
+        return state;
+    /* Until the first chunk's bytes are all in, any trouble can still get a clean answer. */
+    struct source *troubled = window_find_trouble(window);
+    if (troubled)
+        return source_trouble(*source = troubled);
+    return view->complete ? state : SOURCE_WAITING;
 }
 
 static void advance(struct body *body)
 {
     while (!body->busy) {
         struct source_view view;
-        enum source_state state = poll_window(body, &view);
+        struct source *source;
+        enum source_state state = poll_window(body, &view, &source);
         if (state == SOURCE_WAITING)
             return;
         if (state != SOURCE_READY) {
             body->events->done(body, state == SOURCE_CHANGED ? BODY_CHANGED : BODY_FAILED,
-                               buffer_text(&source_of(body)->failure));
+                               buffer_text(&source->failure));
             return;
         }
         uint32_t length = (uint32_t)(view.end - source_of(body)->wanted.start);

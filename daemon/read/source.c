@@ -6,6 +6,8 @@
 
 /* After this many leaders, files or disks have let a reader down, it fetches for itself. */
 #define SETBACKS_MAX 3
+/* A slow reader who reaches a chunk that failed this long ago asks for it again. */
+#define FAILURE_LIFETIME SECOND
 /* What a reader may hold when memory is short, so that it always gets on. */
 #define SMALL_PIECE (128 * KIB)
 
@@ -37,6 +39,7 @@ static void let_go(struct source *source)
     if (source->fill)
         fill_free(source->fill);
     source->fill = NULL;
+    source->verdict = FLIGHT_UNUSED;
     source->found = (struct index_value){0};
 }
 
@@ -52,7 +55,7 @@ static void note_use(struct source *source, uint64_t from, struct index_value *v
 void source_free(struct source *source)
 {
     struct index_value value;
-    if (!source->noted && source->waiter.flight && source->wanted.start == source->wanted.end &&
+    if (!source->noted && !source->fill && source->wanted.start == source->wanted.end &&
         source->context->purpose == FILL_FOR_CLIENT)
         note_use(source, chunk_start(source), &value);
     let_go(source);
@@ -68,10 +71,38 @@ static bool find_on_disk(struct source *source, bool reading)
     return source->found.place.file != 0;
 }
 
+static void suffer_setback(struct source *source)
+{
+    let_go(source);
+    source->leads = false;
+    source->private_only |= ++source->setbacks >= SETBACKS_MAX;
+}
+
+/* Leaves a flight as soon as it has ended, so that slow readers do not use up the slots. */
+static void take_outcome(struct source *source)
+{
+    const struct flight *flight = source->waiter.flight;
+    enum flight_state state = flight->state;
+    if (state == FLIGHT_RUNNING)
+        return;
+    if (state == FLIGHT_DONE) {
+        source->found.place = flight->place;
+    } else if (state == FLIGHT_CHANGED ||
+               (state == FLIGHT_FAILED && waiter_result(&source->waiter, &source->failure))) {
+        source->verdict = state;
+        source->verdict_time = clock_now();
+    } else {
+        source->private_only |= state == FLIGHT_UNSTORED;
+        suffer_setback(source);
+    }
+    waiter_leave(&source->waiter);
+}
+
 static void on_flight_changed(struct waiter *waiter)
 {
-    struct source_context *context = CONTAINER_OF(waiter, struct source, waiter)->context;
-    context->changed(context);
+    struct source *source = CONTAINER_OF(waiter, struct source, waiter);
+    take_outcome(source);
+    source->context->changed(source->context);
 }
 
 static void on_fill_changed(void *owner)
@@ -137,7 +168,7 @@ static bool acquire(struct source *source, bool reading)
 
 static bool is_acquired(const struct source *source)
 {
-    return source->found.place.file || source->waiter.flight || source->fill;
+    return source->found.place.file || source->waiter.flight || source->fill || source->verdict;
 }
 
 static void listen_to_fill(struct source *source)
@@ -152,8 +183,8 @@ bool source_prefetch(struct source *source)
         return false;
     if (source->fill)
         listen_to_fill(source);
-    /* It is looked up again when it is reached, by when it may have moved or gone. */
-    source->found = (struct index_value){0};
+    else if (source->waiter.flight)
+        take_outcome(source);
     return true;
 }
 
@@ -164,18 +195,8 @@ bool source_is_fetching(const struct source *source)
     return source->waiter.flight && source->waiter.flight->state == FLIGHT_RUNNING;
 }
 
-static void suffer_setback(struct source *source)
+void source_reject(struct source *source, struct place place, bool damaged, int error)
 {
-    let_go(source);
-    source->leads = false;
-    source->private_only |= ++source->setbacks >= SETBACKS_MAX;
-}
-
-void source_reject(struct source *source, bool damaged, int error)
-{
-    struct place place = source->found.place;
-    if (source->waiter.flight)
-        place = source->waiter.flight->place;
     if (!damaged)
         source->private_only = true;
     else
@@ -192,65 +213,55 @@ static enum source_state offer(const struct source *source, struct source_view *
     return view->end > source->wanted.start ? SOURCE_READY : SOURCE_WAITING;
 }
 
-/* Each of the next two returns false when it has let go, and the chunk must be acquired anew. */
-
-static bool poll_fill(struct source *source, struct source_view *view, enum source_state *state)
+enum source_state source_trouble(struct source *source)
 {
     struct fill *fill = source->fill;
-    if (source->wanted.start < fill->span.start || source->wanted.start >= fill->span.end) {
-        let_go(source);
-        return false;
-    }
-    listen_to_fill(source);
-    view->memory = fill->memory + (source->wanted.start - fill->span.start);
-    view->complete = fill->state == FLIGHT_DONE;
-    *state = offer(source, view, fill->span.start + fill->received);
-    if (fill->state == FLIGHT_CHANGED) {
-        *state = SOURCE_CHANGED;
-    } else if (fill->state == FLIGHT_FAILED) {
+    if (fill && fill->state == FLIGHT_FAILED) {
         source->failure.length = 0;
         buffer_append_text(&source->failure, buffer_text(&fill->failure));
-        *state = SOURCE_FAILED;
     }
-    return true;
+    enum flight_state state = fill ? fill->state : source->verdict;
+    if (state == FLIGHT_CHANGED)
+        return SOURCE_CHANGED;
+    return state == FLIGHT_FAILED ? SOURCE_FAILED : SOURCE_WAITING;
 }
 
-static bool poll_flight(struct source *source, struct source_view *view, enum source_state *state)
+/* Lets go of whatever cannot give the next byte. */
+static void review(struct source *source)
 {
-    const struct flight *flight = source->waiter.flight;
-    enum flight_state flight_state = flight->state;
-    if (flight_state == FLIGHT_RUNNING || flight_state == FLIGHT_DONE) {
-        /* Progress first: the place is set before there is any. */
-        *state = offer(source, view, chunk_start(source) + flight->progress);
-        view->place = flight->place;
-        view->has_checksums = flight_state == FLIGHT_DONE;
-    } else if (flight_state == FLIGHT_CHANGED) {
-        *state = SOURCE_CHANGED;
-    } else if (flight_state == FLIGHT_FAILED && waiter_result(&source->waiter, &source->failure)) {
-        *state = SOURCE_FAILED;
-    } else {
-        source->private_only |= flight_state == FLIGHT_UNSTORED;
+    const struct fill *fill = source->fill;
+    if (source->waiter.flight)
+        take_outcome(source);
+    if (source->verdict == FLIGHT_FAILED && clock_now() - source->verdict_time > FAILURE_LIFETIME)
         suffer_setback(source);
-        return false;
-    }
-    return true;
+    if (fill && (source->wanted.start < fill->span.start || source->wanted.start >= fill->span.end))
+        let_go(source);
 }
 
 enum source_state source_poll(struct source *source, struct source_view *view)
 {
     assert(source->wanted.start < source->wanted.end);
-    for (;;) {
-        enum source_state state;
-        *view = (struct source_view){0};
-        if (!is_acquired(source))
-            acquire(source, true);
-        if (source->found.place.file) {
-            view->place = source->found.place;
-            view->has_checksums = true;
-            view->unverified = source->found.state.unverified;
-            return offer(source, view, source->wanted.end);
-        }
-        if (source->fill ? poll_fill(source, view, &state) : poll_flight(source, view, &state))
-            return state;
+    *view = (struct source_view){0};
+    for (review(source); !is_acquired(source); review(source))
+        acquire(source, true);
+
+    if (source->found.place.file) {
+        view->place = source->found.place;
+        view->has_checksums = true;
+        view->unverified = source->found.state.unverified;
+        return offer(source, view, source->wanted.end);
     }
+    if (source->waiter.flight) {
+        /* Progress first: the place is set before there is any. */
+        uint32_t progress = source->waiter.flight->progress;
+        view->place = source->waiter.flight->place;
+        return offer(source, view, chunk_start(source) + progress);
+    }
+    enum source_state trouble = source_trouble(source);
+    if (trouble != SOURCE_WAITING)
+        return trouble;
+    listen_to_fill(source);
+    view->memory = source->fill->memory + (source->wanted.start - source->fill->span.start);
+    view->complete = source->fill->state == FLIGHT_DONE;
+    return offer(source, view, source->fill->span.start + source->fill->received);
 }

@@ -26,7 +26,9 @@ struct source {
     unsigned setbacks;
     struct index_value found; /* while its place is set, the chunk is on disk */
     struct waiter waiter;
-    struct fill *fill; /* a private one */
+    struct fill *fill;         /* a private one */
+    enum flight_state verdict; /* FLIGHT_FAILED or FLIGHT_CHANGED, once a flight has ended so */
+    micros verdict_time;
     struct buffer failure;
 };
 
@@ -56,11 +58,14 @@ bool source_prefetch(struct source *source);
 /* Whether the origin is sending it now. */
 bool source_is_fetching(const struct source *source);
 
+/* SOURCE_CHANGED or SOURCE_FAILED if that is known already, and otherwise SOURCE_WAITING. */
+enum source_state source_trouble(struct source *source);
+
 enum source_state source_poll(struct source *source, struct source_view *view);
 
 /* The bytes of the last view could not be read. `damaged` blames the record, and not this worker.
  */
-void source_reject(struct source *source, bool damaged, int error);
+void source_reject(struct source *source, struct place place, bool damaged, int error);
 
 void source_free(struct source *source);
 

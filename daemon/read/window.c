@@ -83,6 +83,9 @@ static bool fetch_ahead(struct window *window)
 
 void window_look_ahead(struct window *window)
 {
+    /* Takes over at once from a leader that has died. */
+    list_for_each (node, &window->ahead)
+        source_prefetch(&ahead_at(node)->source);
     if (window_is_fully_started(window))
         return;
     uint64_t end = MIN(window->last + 1, window->current->chunk + reach_of(window));
@@ -106,6 +109,14 @@ enum source_state window_poll(struct window *window, struct source_view *view)
     if (state == SOURCE_WAITING || state == SOURCE_READY)
         window_look_ahead(window);
     return state;
+}
+
+struct source *window_find_trouble(const struct window *window)
+{
+    list_for_each (node, &window->ahead)
+        if (source_trouble(&ahead_at(node)->source) != SOURCE_WAITING)
+            return &ahead_at(node)->source;
+    return NULL;
 }
 
 static void release_current(struct window *window)

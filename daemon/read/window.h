@@ -31,6 +31,9 @@ void window_open(struct window *window, struct span span, struct window_opening 
 /* Polls the current chunk, and starts fetches for later ones. */
 enum source_state window_poll(struct window *window, struct source_view *view);
 
+/* A later chunk that is known to have failed or changed, or NULL. */
+struct source *window_find_trouble(const struct window *window);
+
 /* Only starts fetches, and leaves the current chunk's bytes where they are. */
 void window_look_ahead(struct window *window);
 
