@@ -1,0 +1,139 @@
+#include "tests/unit/shared.h"
+
+#include "io/logfile.h"
+#include "shm/catalog.h"
+
+#define CAPACITY (64 * MIB)
+#define OVERHEAD (100 * KIB)
+
+static struct catalog *catalog;
+static file_handle busy_file;
+
+static bool is_busy(file_handle file)
+{
+    return file == busy_file;
+}
+
+static void create(void)
+{
+    catalog = shared_memory(sizeof *catalog);
+    catalog_init(catalog, 3, CAPACITY, OVERHEAD, 0);
+    busy_file = 0;
+}
+
+/* Reserves as a worker does, and plays the keeper whenever that fails. */
+static struct catalog_room store(enum catalog_queue queue, uint32_t size)
+{
+    struct catalog_room room;
+    while (!catalog_reserve(catalog, queue, size, false, &room)) {
+        assert_true(catalog_needs_spare(catalog) || catalog_needs_eviction(catalog));
+        if (catalog_needs_spare(catalog))
+            catalog_set_state(catalog, catalog_create(catalog, 1), FILE_SPARE);
+        else
+            catalog_set_state(catalog, catalog_choose_victim(catalog, false, is_busy), FILE_FREE);
+    }
+    return room;
+}
+
+static void assert_totals_are_right(void)
+{
+    uint64_t used = OVERHEAD;
+    for (uint32_t slot = 0; slot < catalog->slot_count; slot++)
+        used += catalog->files[slot].state ? catalog_file_bytes(&catalog->files[slot]) : 0;
+    assert_int_equal(catalog->used, used);
+    assert_true(used <= CAPACITY);
+}
+
+TEST(records_never_overlap_and_the_cap_holds)
+{
+    static struct place ends[PLACE_SLOTS];
+    uint64_t seed = 1;
+    create();
+    for (unsigned step = 0; step < 20000; step++) {
+        uint32_t size = 16 * (1 + (uint32_t)unit_random(&seed, 1U << unit_random(&seed, 20)));
+        struct catalog_room room = store((enum catalog_queue)unit_random(&seed, QUEUE_COUNT), size);
+        struct place *end = &ends[place_slot(room.place.file)];
+        assert_int_equal(place_dir(room.place.file), 3);
+        assert_true(room.entry < catalog->entries);
+        assert_true(room.place.offset >= logfile_entry_offset(catalog->entries));
+        assert_true(end->file != room.place.file || room.place.offset >= end->offset);
+        *end = (struct place){room.place.file, room.place.offset + size};
+        assert_totals_are_right();
+    }
+}
+
+TEST(whatever_it_says_it_can_hold_can_be_stored)
+{
+    create();
+    uint32_t size = CAPACITY;
+    while (!catalog_can_hold(catalog, size))
+        size -= 16;
+    assert_true(size > CAPACITY * 9 / 10);
+    for (unsigned round = 0; round < 6; round++)
+        store(round % QUEUE_COUNT, round % 3 ? size : 16);
+    assert_totals_are_right();
+}
+
+static file_handle next_victim(void)
+{
+    return catalog_choose_victim(catalog, false, is_busy)->handle;
+}
+
+TEST(probation_goes_first_while_it_is_over_a_tenth)
+{
+    file_handle main_files[2], on_probation[8];
+    create();
+    for (size_t i = 0; i < COUNT_OF(main_files); i++)
+        main_files[i] = store(QUEUE_MAIN, MIB).place.file;
+    for (size_t i = 0; i < COUNT_OF(on_probation); i++)
+        on_probation[i] = store(QUEUE_PROBATION, MIB).place.file;
+    busy_file = on_probation[0];
+    assert_int_equal(next_victim(), on_probation[1]);
+    assert_int_equal(next_victim(), on_probation[2]);
+    assert_int_equal(next_victim(), main_files[0]);
+    catalog_requeue(catalog, &catalog->files[place_slot(main_files[0])]);
+    assert_int_equal(next_victim(), main_files[1]);
+    assert_int_equal(next_victim(), main_files[0]);
+    assert_int_equal(next_victim(), on_probation[3]);
+}
+
+TEST(a_handle_dies_with_its_file_though_the_slot_is_used_again)
+{
+    create();
+    file_handle first = store(QUEUE_PROBATION, MIB).place.file, later;
+    assert_non_null(catalog_find(catalog, first));
+    do
+        later = store(QUEUE_PROBATION, MIB).place.file;
+    while (place_slot(later) != place_slot(first));
+    assert_non_null(catalog_find(catalog, later));
+    assert_null(catalog_find(catalog, first));
+}
+
+static void churn(uint64_t *seed)
+{
+    store(QUEUE_PROBATION, 16 * (1 + (uint32_t)unit_random(seed, 10000)));
+}
+
+TEST(the_totals_survive_deaths)
+{
+    create();
+    for (uint64_t round = 0; round < 30; round++) {
+        pid_t worker = shared_keep_doing(churn, round);
+        usleep(2000);
+        shared_kill(worker);
+        catalog_repair(catalog);
+        assert_totals_are_right();
+    }
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(records_never_overlap_and_the_cap_holds),
+        cmocka_unit_test(whatever_it_says_it_can_hold_can_be_stored),
+        cmocka_unit_test(probation_goes_first_while_it_is_over_a_tenth),
+        cmocka_unit_test(a_handle_dies_with_its_file_though_the_slot_is_used_again),
+        cmocka_unit_test(the_totals_survive_deaths),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

@@ -1,0 +1,79 @@
+#include "tests/unit/shared.h"
+
+#include "shm/flight.h"
+
+static struct flights *flights;
+static bool leading;
+
+static void create(void)
+{
+    flights = shared_memory(sizeof *flights);
+    flights_init(flights, 7);
+}
+
+static struct flight *join(uint64_t id, unsigned worker)
+{
+    return flights_join(flights, (struct digest){id, 0}, worker, &leading);
+}
+
+TEST(the_first_leads_and_the_rest_follow_until_it_ends)
+{
+    create();
+    struct flight *flight = join(1, 0);
+    assert_true(leading);
+    assert_ptr_equal(join(1, 200), flight);
+    assert_false(leading);
+
+    flight->state = FLIGHT_FAILED;
+    assert_ptr_not_equal(join(1, 1), flight);
+    assert_true(leading);
+    assert_int_equal(flight->state, FLIGHT_FAILED); /* its waiters have yet to see that */
+}
+
+TEST(burying_a_worker_frees_what_it_led_and_waited_for)
+{
+    create();
+    struct flight *led = join(1, 0), *followed = join(2, 1);
+    join(2, 0);
+    flights_bury(flights, 0);
+    assert_int_equal(led->state, FLIGHT_ABANDONED);
+    assert_true(crew_set_is_empty(&led->waiters));
+    assert_int_equal(followed->state, FLIGHT_RUNNING);
+    crew_set_remove(&followed->waiters, 1);
+    assert_true(crew_set_is_empty(&followed->waiters));
+}
+
+TEST(a_full_table_refuses_and_comes_back)
+{
+    create();
+    for (uint64_t id = 0; id < 4 * FLIGHT_SLOTS; id++)
+        join(id, 0);
+    assert_int_equal(flights_running(flights), FLIGHT_SLOTS);
+    assert_null(join(UINT64_MAX, 1));
+    assert_false(leading);
+    flights_bury(flights, 0);
+    assert_non_null(join(UINT64_MAX, 1));
+}
+
+TEST(a_shared_limit_holds_and_a_death_gives_its_part_back)
+{
+    struct crew *crew = shared_memory(sizeof *crew);
+    crew->count = 2;
+    for (unsigned i = 0; i < 3; i++)
+        assert_true(crew_take(crew, i % 2, BUDGET_READAHEAD, 3));
+    assert_false(crew_take(crew, 1, BUDGET_READAHEAD, 3));
+    assert_int_equal(crew_total(crew, BUDGET_READAHEAD), 3);
+    crew_bury(crew, 0);
+    assert_int_equal(crew_total(crew, BUDGET_READAHEAD), 1);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(the_first_leads_and_the_rest_follow_until_it_ends),
+        cmocka_unit_test(burying_a_worker_frees_what_it_led_and_waited_for),
+        cmocka_unit_test(a_full_table_refuses_and_comes_back),
+        cmocka_unit_test(a_shared_limit_holds_and_a_death_gives_its_part_back),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

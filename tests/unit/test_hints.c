@@ -1,0 +1,90 @@
+#include "tests/unit/shared.h"
+
+#include "shm/generations.h"
+#include "shm/hints.h"
+
+static struct hints *create(uint64_t capacity)
+{
+    struct hints *hints = shared_memory(hints_size(capacity));
+    hints_init(hints, capacity, 7);
+    return hints;
+}
+
+static struct place place_of(uint64_t name)
+{
+    return (struct place){place_handle(name % PLACE_DIRS, name % PLACE_SLOTS, 0),
+                          (uint32_t)(name * 16000)};
+}
+
+TEST(nearly_every_head_of_a_full_cache_of_small_objects_is_found)
+{
+    const uint64_t objects = GIB / 4608;
+    struct hints *hints = create(GIB);
+    uint64_t found = 0;
+    struct place place;
+    for (uint64_t name = 0; name < objects; name++)
+        hints_put_head(hints, name, place_of(name));
+    for (uint64_t name = 0; name < objects; name++)
+        found += hints_find_head(hints, name, &place) && place_equal(place, place_of(name));
+    assert_in_range(found, objects * 995 / 1000, objects);
+}
+
+TEST(a_head_is_forgotten_only_at_the_place_that_goes)
+{
+    struct hints *hints = create(GIB);
+    struct place place;
+    hints_put_head(hints, 1, place_of(1));
+    hints_put_head(hints, 1, place_of(2));
+    hints_forget_head(hints, 1, place_of(1));
+    assert_true(hints_find_head(hints, 1, &place));
+    hints_forget_head(hints, 1, place_of(2));
+    assert_false(hints_find_head(hints, 1, &place));
+}
+
+TEST(a_ghost_lasts_for_one_capacity_and_one_taking)
+{
+    struct hints *hints = create(100 * MIB);
+    for (uint64_t i = 0; i < 200; i++)
+        hints_put_ghost(hints, (struct digest){i, 0}, MIB);
+    assert_false(hints_take_ghost(hints, (struct digest){50, 0}));
+    assert_true(hints_take_ghost(hints, (struct digest){150, 0}));
+    assert_false(hints_take_ghost(hints, (struct digest){150, 0}));
+}
+
+static bool changed(const struct generations *generations, struct scope scope, uint64_t stamp)
+{
+    return generations_of(generations, scope) > stamp;
+}
+
+TEST(a_write_outdates_its_key_and_the_listings_above_it)
+{
+    static const char *const outdated[] = {"", "a", "a/", "a/b", "a/b/", "a/b/c", "a/b/other"};
+    static const char *const spared[] = {"x/", "a/x/", "a/b/c/"};
+    struct generations *generations = shared_memory(sizeof *generations);
+    struct text home = TEXT("origin/bucket"), key = TEXT("a/b/c");
+    uint64_t stamp = generations_now(generations);
+    generations_bump_key(generations, home, key);
+
+    assert_true(changed(generations, generations_key_scope(home, key), stamp));
+    assert_false(
+        changed(generations, generations_key_scope(home, key), generations_now(generations)));
+    assert_false(changed(generations, generations_key_scope(home, TEXT("a/b/d")), stamp));
+    assert_false(changed(generations, generations_key_scope(TEXT("origin/other"), key), stamp));
+    for (size_t i = 0; i < COUNT_OF(outdated); i++)
+        assert_true(
+            changed(generations, generations_prefix_scope(home, text_of(outdated[i])), stamp));
+    for (size_t i = 0; i < COUNT_OF(spared); i++)
+        assert_false(
+            changed(generations, generations_prefix_scope(home, text_of(spared[i])), stamp));
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(nearly_every_head_of_a_full_cache_of_small_objects_is_found),
+        cmocka_unit_test(a_head_is_forgotten_only_at_the_place_that_goes),
+        cmocka_unit_test(a_ghost_lasts_for_one_capacity_and_one_taking),
+        cmocka_unit_test(a_write_outdates_its_key_and_the_listings_above_it),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
