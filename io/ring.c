@@ -109,6 +109,17 @@ static void check_enter(int result)
     log_fatal("io_uring_enter: %s", strerror(-result));
 }
 
+static void set_pending(struct ring_op *op, bool pending)
+{
+    op->pending = pending;
+#ifdef __SANITIZE_ADDRESS__
+    static struct list in_kernel = LIST_INIT(in_kernel);
+    list_remove(&op->node);
+    if (pending)
+        list_append(&in_kernel, &op->node);
+#endif
+}
+
 struct io_uring_sqe *ring_prepare(struct ring_op *op, ring_callback *done)
 {
     struct io_uring_sqe *entry;
@@ -117,7 +128,7 @@ struct io_uring_sqe *ring_prepare(struct ring_op *op, ring_callback *done)
     if (op) {
         assert(!op->pending);
         op->done = done;
-        op->pending = true;
+        set_pending(op, true);
     }
     io_uring_sqe_set_data(entry, op);
     return entry;
@@ -188,7 +199,7 @@ static void run_completions(void)
         io_uring_cq_advance(&ring, 1);
         if (op) {
             op->flags = flags;
-            op->pending = flags & IORING_CQE_F_MORE;
+            set_pending(op, flags & IORING_CQE_F_MORE);
             op->done(op, result);
         }
         if (flags & IORING_CQE_F_BUFFER)

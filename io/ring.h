@@ -17,6 +17,9 @@ struct ring_op {
     ring_callback *done;
     bool pending;   /* a completion is still to come */
     unsigned flags; /* of the latest completion */
+#ifdef __SANITIZE_ADDRESS__
+    struct list node; /* shows the leak checker what only the kernel points to */
+#endif
 };
 
 /* Work that runs later in this turn of the loop or in the next, and never inside its caller. */

@@ -101,9 +101,11 @@ static void end(struct fill *fill, enum flight_state state)
         counters_observe(fill->purpose == FILL_FOR_CLIENT ? HISTOGRAM_CHUNK_FOREGROUND
                                                           : HISTOGRAM_CHUNK_READAHEAD,
                          clock_now() - fill->started);
-    fill->state = state;
+    /* A client who has joined a readahead still gets a try of its own. */
+    fill->state =
+        state == FLIGHT_FAILED && fill->purpose == FILL_READAHEAD ? FLIGHT_ABANDONED : state;
     if (fill->flight) {
-        waiter_end(fill->flight, state, buffer_text(&fill->failure));
+        waiter_end(fill->flight, fill->state, buffer_text(&fill->failure));
         fill_free(fill);
     } else if (fill->changed) {
         fill->changed(fill->owner);
