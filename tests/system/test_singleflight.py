@@ -16,17 +16,18 @@ def daemon(request, make_daemon):
     return daemon.start()
 
 
-def join_one_flight(daemon, clients, method, key):
+def join_one_flight(daemon, stall, clients, method, key):
     for client in clients:
         client.send(method, client.path(key))
+    stall.wait_until_reached()
     daemon.wait_for_metric("singleflight_shared_total", len(clients) - 1)
 
 
 def test_a_crowd_on_a_cold_object_causes_one_get_for_each_chunk(origin, daemon):
     origin.put("film", FILM)
     clients = daemon.connect_to_each_worker(each=22)[:64]
-    with origin.stalled("film"):
-        join_one_flight(daemon, clients, "GET", "film")
+    with origin.stalled("film") as stall:
+        join_one_flight(daemon, stall, clients, "GET", "film")
     for client in clients:
         assert client.response().body == FILM
     assert origin.chunks_fetched() == list(range(12))
@@ -43,8 +44,8 @@ def test_a_crowd_on_a_cold_object_causes_one_get_for_each_chunk(origin, daemon):
 def test_a_crowd_of_heads_causes_one_head(origin, daemon):
     origin.put("film", FILM)
     clients = daemon.connect_to_each_worker(each=3)
-    with origin.stalled("film"):
-        join_one_flight(daemon, clients, "HEAD", "film")
+    with origin.stalled("film") as stall:
+        join_one_flight(daemon, stall, clients, "HEAD", "film")
     assert [client.response("HEAD").length for client in clients] == 9 * [len(FILM)]
     assert len(origin.requests) == 1
 
@@ -62,8 +63,8 @@ def test_waiters_get_their_bytes_before_the_chunk_is_complete(origin, start):
 def test_a_failure_reaches_every_waiter_and_is_not_cached(origin, daemon):
     origin.put("film", FILM)
     clients = daemon.connect_to_each_worker(each=2)
-    with origin.stalled("film"), origin.failing("film"):
-        join_one_flight(daemon, clients, "GET", "film")
+    with origin.stalled("film") as stall, origin.failing("film"):
+        join_one_flight(daemon, stall, clients, "GET", "film")
     assert [client.response().finish().status for client in clients] == 6 * [502]
     assert len(origin.requests) == 1
     assert daemon.get("film").body == FILM
@@ -71,8 +72,8 @@ def test_a_failure_reaches_every_waiter_and_is_not_cached(origin, daemon):
 
 def test_a_404_reaches_every_waiter(origin, daemon):
     clients = daemon.connect_to_each_worker(each=2)
-    with origin.stalled("missing"):
-        join_one_flight(daemon, clients, "GET", "missing")
+    with origin.stalled("missing") as stall:
+        join_one_flight(daemon, stall, clients, "GET", "missing")
     assert [client.response().error for client in clients] == 6 * [(404, "NoSuchKey")]
     assert len(origin.requests) == 1
 
