@@ -30,8 +30,9 @@ void catalog_init(struct catalog *catalog, unsigned dir, uint64_t capacity, uint
     catalog->entries = (uint32_t)MAX(size / BYTES_FOR_AN_ENTRY, PAGE / LOGFILE_ENTRY_SIZE - 1);
     /* Tiny records fill a summary early, and make up to eight times as many files. */
     catalog->slot_count = (uint32_t)MIN(8 * capacity / size + files_found + 1024, PLACE_SLOTS);
-    catalog->capacity = catalog->limit = capacity;
-    catalog->overhead = catalog->used = overhead;
+    catalog->limit = capacity;
+    catalog->overhead = overhead;
+    catalog->used = overhead;
     catalog->counts[FILE_FREE] = catalog->slot_count;
 }
 

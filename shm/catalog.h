@@ -41,7 +41,7 @@ struct catalog {
     unsigned dir;
     uint32_t file_size, entries; /* of a new file, and of its summary */
     uint32_t slot_count, next_slot;
-    uint64_t capacity, overhead; /* the cap, and what other files take of it */
+    uint64_t overhead; /* what other files take of the cap */
     uint64_t next_order;
 
     _Atomic uint64_t limit;    /* the cap, lowered by the free-space floor */

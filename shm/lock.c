@@ -3,8 +3,11 @@
 #include <assert.h>
 #include <errno.h>
 
+#include "shm/counters.h"
+
 /* Critical sections are far shorter than a sleep and a wake-up, so trying again usually wins. */
 #define TRIES_BEFORE_SLEEP 64
+#define SLEEP_MAX (50 * MILLISECOND)
 
 void lock_init(struct lock *lock)
 {
@@ -18,13 +21,23 @@ void lock_init(struct lock *lock)
     atomic_init(&lock->sequence, 0);
 }
 
+/* Keeps up our heartbeat, so that when a holder hangs the supervisor ends only that one. */
+static int sleep_for_mutex(pthread_mutex_t *mutex)
+{
+    clock_tick();
+    counters_own->heartbeat = (uint64_t)clock_now();
+    micros until = clock_now() + SLEEP_MAX;
+    struct timespec deadline = {until / SECOND, until % SECOND * 1000};
+    return pthread_mutex_clocklock(mutex, CLOCK_MONOTONIC, &deadline);
+}
+
 static void take_mutex(pthread_mutex_t *mutex)
 {
     int error = EBUSY;
     for (int i = 0; i < TRIES_BEFORE_SLEEP && error == EBUSY; i++)
         error = pthread_mutex_trylock(mutex);
-    if (error == EBUSY)
-        error = pthread_mutex_lock(mutex);
+    while (error == EBUSY || error == ETIMEDOUT)
+        error = sleep_for_mutex(mutex);
     if (error == EOWNERDEAD)
         error = pthread_mutex_consistent(mutex);
     assert(error == 0);

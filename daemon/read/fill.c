@@ -191,14 +191,13 @@ static void on_head(void *owner, const struct transfer_reply *reply)
     const struct head *head = head_in(&fill->head);
     struct text etag = headers_find(&reply->headers, TEXT("etag"));
     uint64_t size;
-    if (etag.length && !text_equal(etag, head_etag(head)))
-        end(fill, FLIGHT_CHANGED);
-    else if (etag.length == 0)
+    bool right_range = fill_check_reply(reply, still_wanted(fill), &size);
+    if (etag.length == 0)
         distrust(fill, "has no ETag");
-    else if (!fill_check_reply(reply, still_wanted(fill), &size))
-        distrust(fill, "is not for the range that was asked for");
-    else if (size != head->size)
+    else if (!text_equal(etag, head_etag(head)) || (right_range && size != head->size))
         end(fill, FLIGHT_CHANGED);
+    else if (!right_range)
+        distrust(fill, "is not for the range that was asked for");
     else
         accept_reply(fill, reply);
 }
