@@ -16,6 +16,7 @@ struct transfer {
     const struct transfer_events *events;
     void *owner;
     bool added, paused, head_seen, cancelled;
+    bool sent, repeatable;
     struct task task; /* libcurl cannot be called from its own callbacks */
     struct timer silence;
     micros timeout, last_heard;
@@ -66,7 +67,10 @@ static enum transfer_result result_of(CURLcode code)
 static void fail_with(struct transfer *transfer, CURLcode code)
 {
     const char *cause = transfer->curl_error[0] ? transfer->curl_error : curl_easy_strerror(code);
-    end(transfer, result_of(code), transfer->fault ? transfer->fault : cause);
+    enum transfer_result result = result_of(code);
+    if (result == TRANSFER_UNREACHABLE && transfer->sent)
+        result = TRANSFER_BROKEN;
+    end(transfer, result, transfer->fault ? transfer->fault : cause);
 }
 
 static void on_finished(CURL *easy, CURLcode code)
@@ -167,6 +171,7 @@ static size_t on_upload(char *into, size_t one, size_t size, void *pointer)
     transfer->last_heard = clock_now();
     if (transfer->cancelled)
         return CURL_READFUNC_ABORT;
+    transfer->repeatable = false;
     size_t length = transfer->events->upload(transfer->owner, into, size);
     if (transfer->cancelled)
         return CURL_READFUNC_ABORT;
@@ -174,6 +179,19 @@ static size_t on_upload(char *into, size_t one, size_t size, void *pointer)
         return length;
     transfer->paused = true;
     return CURL_READFUNC_PAUSE;
+}
+
+/* libcurl repeats a request by itself when a reused connection closes without an answer. */
+static int on_connected(void *pointer, char *peer, char *own, int peer_port, int own_port)
+{
+    (void)peer, (void)own, (void)peer_port, (void)own_port;
+    struct transfer *transfer = pointer;
+    if (transfer->sent && !transfer->repeatable) {
+        transfer->fault = "it closed the connection without an answer";
+        return CURL_PREREQFUNC_ABORT;
+    }
+    transfer->sent = true;
+    return CURL_PREREQFUNC_OK;
 }
 
 static void on_task(struct task *task)
@@ -228,7 +246,8 @@ static void set_headers(struct transfer *transfer, const struct transfer_request
     }
     buffer_free(&line);
     add_header_line(transfer, "Accept:");
-    add_header_line(transfer, "Expect:");
+    if (!request->ask_first)
+        add_header_line(transfer, "Expect:");
     curl_easy_setopt(transfer->easy, CURLOPT_HTTPHEADER, transfer->header_list);
 }
 
@@ -237,6 +256,9 @@ static void set_method(struct transfer *transfer, const struct transfer_request 
     CURL *easy = transfer->easy;
     curl_easy_setopt(easy, CURLOPT_CUSTOMREQUEST, request->method);
     curl_easy_setopt(easy, CURLOPT_NOBODY, (long)(strcmp(request->method, "HEAD") == 0));
+    transfer->repeatable = strcmp(request->method, "POST") != 0;
+    curl_easy_setopt(easy, CURLOPT_PREREQFUNCTION, on_connected);
+    curl_easy_setopt(easy, CURLOPT_PREREQDATA, transfer);
     if (!request->has_body)
         return;
     curl_easy_setopt(easy, CURLOPT_UPLOAD, 1L);
@@ -261,9 +283,10 @@ static void set_connection(CURL *easy, const struct transfer_request *request)
     curl_easy_setopt(easy, CURLOPT_BUFFERSIZE, SOCKET_BUFFER);
     curl_easy_setopt(easy, CURLOPT_CONNECTTIMEOUT_MS,
                      (long)(MIN(request->connect_timeout, HOUR) / MILLISECOND));
-    /* Providers limit each of their addresses, so new connections go to any of them. */
+    /* Providers limit each of their addresses, so new connections go to any of them. libcurl
+     * shuffles only when it resolves: with its cache, a whole burst would go to one address. */
     curl_easy_setopt(easy, CURLOPT_DNS_SHUFFLE_ADDRESSES, 1L);
-    curl_easy_setopt(easy, CURLOPT_DNS_CACHE_TIMEOUT, 1L);
+    curl_easy_setopt(easy, CURLOPT_DNS_CACHE_TIMEOUT, 0L);
     /* Otherwise ending a transfer waits for a stuck resolver thread, and the loop with it. */
     curl_easy_setopt(easy, CURLOPT_QUICK_EXIT, 1L);
     /* With a directory set, libcurl reads all certificates again for every connection. */

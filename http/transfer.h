@@ -1,5 +1,7 @@
 /* One outgoing HTTP/1.1 request through libcurl, on the ring and on reused connections. Paths go
  * as they are, bodies are never decoded, redirects are never followed and no proxy is used.
+ * When a reused connection turns out to be dead the request is sent again, unless it is a POST or
+ * some of its body has been taken.
  *
  * Any function here may be called from any event. No event is delivered from inside one. */
 #pragma once
@@ -45,6 +47,7 @@ struct transfer_request {
     size_t header_count;
     bool has_body;
     uint64_t body_length; /* TRANSFER_LENGTH_UNKNOWN sends it chunked */
+    bool ask_first;       /* with Expect: 100-continue, so that a refusal takes none of the body */
     const char *ca_file;  /* NULL for the system's */
     micros connect_timeout;
     micros timeout; /* for silence from the server; a pause does not count */

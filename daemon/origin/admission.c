@@ -98,6 +98,12 @@ bool admission_request(struct ticket *ticket, const struct origin_settings *orig
     return false;
 }
 
+bool admission_take_spare(struct ticket *ticket, const struct origin_settings *origin)
+{
+    *ticket = (struct ticket){.origin = origin, .background = true};
+    return take(ticket);
+}
+
 void admission_release(struct ticket *ticket)
 {
     if (list_linked(&ticket->node)) {

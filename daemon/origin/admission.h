@@ -17,6 +17,9 @@ struct ticket {
 bool admission_request(struct ticket *ticket, const struct origin_settings *origin, bool background,
                        void (*granted)(struct ticket *ticket));
 
+/* Takes a place only if background work would be let in now, and never queues. */
+bool admission_take_spare(struct ticket *ticket, const struct origin_settings *origin);
+
 /* Gives the place back, or leaves the queue. */
 void admission_release(struct ticket *ticket);
 

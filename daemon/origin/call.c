@@ -6,6 +6,8 @@
 #include "daemon/origin/admission.h"
 #include "daemon/origin/failure.h"
 #include "daemon/origin/signer.h"
+#include "http/date.h"
+#include "http/range.h"
 #include "io/timer.h"
 #include "shm/segment.h"
 
@@ -13,26 +15,49 @@
 #define BACKOFF_FIRST (50 * MILLISECOND)
 #define BACKOFF_MAX (2 * SECOND)
 
+/* An attempt has one leg, and a second while it is hedged. The first to answer drops the other. */
+struct leg {
+    struct call *call;
+    struct ticket ticket;
+    struct transfer *transfer;
+};
+
 struct call {
     struct call_request request; /* its texts point into the two buffers */
     struct buffer texts, headers;
     const struct call_events *events;
     void *owner;
-    struct ticket ticket;
-    struct timer timer; /* the wait for admission, or the backoff */
-    struct transfer *transfer;
+    struct route route;
+    struct keyring_wait key_wait;
+    struct timer timer; /* the wait for a key, for admission or for a first byte, or the backoff */
+    struct leg legs[2];
     unsigned retries;
+    bool region_corrected, clock_corrected, key_renewed; /* each happens once at most */
     bool head_delivered, body_taken;
-    struct buffer failure; /* of this attempt */
+
+    /* Of this attempt. */
+    uint64_t key_serial;
+    uint64_t range_left; /* bytes, or TRANSFER_LENGTH_UNKNOWN */
+    bool reached;        /* the origin may have seen it */
+    time_t date;         /* of a refusal */
+    struct buffer failure;
 };
 
 static void attempt(struct call *call);
 
+static void drop(struct leg *leg)
+{
+    if (leg->transfer)
+        transfer_cancel(leg->transfer);
+    leg->transfer = NULL;
+    admission_release(&leg->ticket);
+}
+
 void call_cancel(struct call *call)
 {
-    if (call->transfer)
-        transfer_cancel(call->transfer);
-    admission_release(&call->ticket);
+    drop(&call->legs[0]);
+    drop(&call->legs[1]);
+    keyring_leave(&call->key_wait);
     timer_stop(&call->timer);
     buffer_free(&call->texts);
     buffer_free(&call->headers);
@@ -42,38 +67,10 @@ void call_cancel(struct call *call)
 
 static void finish(struct call *call)
 {
-    admission_release(&call->ticket);
+    drop(&call->legs[0]);
+    keyring_leave(&call->key_wait);
     call->events->done(call->owner, buffer_text(&call->failure));
     call_cancel(call);
-}
-
-static struct origin_shared *shared_of(const struct call *call)
-{
-    return &segment.origins->each[call->request.origin->index];
-}
-
-static void on_backoff_over(struct timer *timer)
-{
-    attempt(CONTAINER_OF(timer, struct call, timer));
-}
-
-static bool retry(struct call *call)
-{
-    if (call->retries >= call->request.origin->retries || call->body_taken ||
-        (call->head_delivered && !call->events->ask_for_rest) ||
-        !origins_spend_retry(shared_of(call)))
-        return false;
-    if (call->head_delivered) {
-        call->headers.length = 0;
-        call->events->ask_for_rest(call->owner, &call->headers);
-    }
-    micros backoff = MIN(BACKOFF_FIRST << call->retries, BACKOFF_MAX);
-    call->retries++;
-    counters_add(COUNTER_ORIGIN_RETRIES, 1);
-    admission_release(&call->ticket);
-    timer_start(&call->timer, backoff / 2 + (micros)(base_random() % (uint64_t)backoff),
-                on_backoff_over);
-    return true;
 }
 
 static void give_up(struct call *call, unsigned status, const char *code, const char *cause)
@@ -87,80 +84,287 @@ static void give_up(struct call *call, unsigned status, const char *code, const 
     finish(call);
 }
 
-static void after_server_error(struct call *call, unsigned status)
+/* Sending again */
+
+static struct origin_shared *shared_of(const struct call *call)
 {
-    char cause[32];
-    snprintf(cause, sizeof cause, "it answered %u", status);
-    /* A 503 tells the client's own SDK to slow down, which is what the origin wants. */
-    if (call->request.verbatim)
-        give_up(call, status, NULL, cause);
-    else if (status == 503)
-        give_up(call, 503, "SlowDown", cause);
+    return &segment.origins->each[call->request.origin->index];
+}
+
+static bool method_is(const struct call *call, const char *method)
+{
+    return strcmp(call->request.method, method) == 0;
+}
+
+static bool can_repeat(const struct call *call)
+{
+    return !call->body_taken && !(call->reached && method_is(call, "POST")) &&
+           (!call->head_delivered || call->events->ask_for_rest);
+}
+
+static void on_backoff_over(struct timer *timer)
+{
+    attempt(CONTAINER_OF(timer, struct call, timer));
+}
+
+static void repeat(struct call *call, micros delay)
+{
+    if (call->head_delivered) {
+        call->headers.length = 0;
+        call->events->ask_for_rest(call->owner, &call->headers);
+    }
+    counters_add(COUNTER_ORIGIN_RETRIES, 1);
+    timer_start(&call->timer, delay, on_backoff_over);
+}
+
+static bool retry(struct call *call)
+{
+    if (call->retries >= call->request.origin->retries || !can_repeat(call) ||
+        !origins_spend_retry(shared_of(call)))
+        return false;
+    micros backoff = MIN(BACKOFF_FIRST << call->retries, BACKOFF_MAX);
+    call->retries++;
+    repeat(call, backoff / 2 + (micros)(base_random() % (uint64_t)backoff));
+    return true;
+}
+
+/* Refusals */
+
+/* The fault was ours, so this is outside the retry budget. Every SDK tries again after a 503. */
+static void repeat_corrected(struct call *call)
+{
+    if (can_repeat(call))
+        repeat(call, 0);
     else
+        give_up(call, 503, "ServiceUnavailable",
+                "it was signed with an outdated region, time or key; please send it again");
+}
+
+static void on_key_renewed(struct keyring_wait *wait)
+{
+    struct call *call = CONTAINER_OF(wait, struct call, key_wait);
+    if (keyring_key(call->request.origin).serial != call->key_serial)
+        repeat_corrected(call);
+    else
+        finish(call);
+}
+
+static void on_key_late(struct timer *timer)
+{
+    give_up(CONTAINER_OF(timer, struct call, timer), 503, "ServiceUnavailable",
+            "there are no credentials for it; objcached's log says why");
+}
+
+static bool blames_key(struct text failure)
+{
+    static const char *const codes[] = {"ExpiredToken", "InvalidToken", "TokenRefreshRequired",
+                                        "InvalidAccessKeyId", "SignatureDoesNotMatch"};
+    for (size_t i = 0; i < COUNT_OF(codes); i++)
+        if (failure_has_code(failure, codes[i]))
+            return true;
+    return false;
+}
+
+/* To a HEAD, an expired token is a bare 400. A bare 403 is more often a matter of rights. */
+static bool renew_key(struct call *call, unsigned status)
+{
+    const struct origin_settings *origin = call->request.origin;
+    struct text failure = buffer_text(&call->failure);
+    bool bare = failure_body(failure).length == 0;
+    if (call->key_renewed || (status != 400 && status != 403) || !(bare || blames_key(failure)))
+        return false;
+    call->key_renewed = true;
+    if (keyring_key(origin).serial != call->key_serial)
+        repeat_corrected(call);
+    else if (keyring_renew(&call->key_wait, origin, !bare || status == 400, on_key_renewed))
+        timer_start(&call->timer, origin->timeout, on_key_late);
+    else
+        return false;
+    return true;
+}
+
+static bool correct_route(struct call *call)
+{
+    const struct call_request *request = &call->request;
+    struct text failure = buffer_text(&call->failure);
+    if (!call->region_corrected &&
+        route_learn_region(&call->route, request->origin, request->bucket, failure))
+        return call->region_corrected = true;
+    if (!call->clock_corrected &&
+        route_learn_clock(&call->route, request->origin, failure, call->date))
+        return call->clock_corrected = true;
+    return false;
+}
+
+/* A client that followed it would go around us, with a signature that is ours to check. */
+static void refuse_redirect(struct call *call, unsigned status)
+{
+    struct buffer cause = {0}, region = {0};
+    buffer_printf(&cause, "it answered %u, a redirect", status);
+    if (route_named_region(&region, buffer_text(&call->failure)))
+        buffer_printf(&cause, " to region %s", buffer_string(&region));
+    buffer_printf(&cause, ", which is not followed; check origin.endpoint and origin.region");
+    give_up(call, 502, "BadGateway", buffer_string(&cause));
+    buffer_free(&cause);
+    buffer_free(&region);
+}
+
+static void after_refusal(struct call *call, unsigned status)
+{
+    if (correct_route(call))
+        repeat_corrected(call);
+    else if (status < 400)
+        refuse_redirect(call, status);
+    else if (!renew_key(call, status))
+        finish(call);
+}
+
+/* The events of a leg */
+
+static void after_failure(struct call *call, enum transfer_result result, const char *cause)
+{
+    unsigned status = failure_status(buffer_text(&call->failure));
+    char answer[32];
+    snprintf(answer, sizeof answer, "it answered %u", status);
+    if (result == TRANSFER_TIMED_OUT)
+        give_up(call, 504, "GatewayTimeout", cause);
+    else if (result != TRANSFER_OK)
         give_up(call, 502, "BadGateway", cause);
+    else if (call->request.verbatim)
+        give_up(call, status, NULL, answer);
+    else if (status == 503) /* it slows the client's own SDK down, as the origin wants */
+        give_up(call, 503, "SlowDown", answer);
+    else
+        give_up(call, 502, "BadGateway", answer);
+}
+
+static struct leg *other_leg(struct leg *leg)
+{
+    return &leg->call->legs[leg == leg->call->legs];
+}
+
+static bool is_server_error(unsigned status)
+{
+    return status >= 500 && status != 501;
 }
 
 static void on_done(void *owner, enum transfer_result result, const char *cause)
 {
-    struct call *call = owner;
-    call->transfer = NULL;
+    struct leg *leg = owner;
+    struct call *call = leg->call;
     unsigned status = failure_status(buffer_text(&call->failure));
-    if (result == TRANSFER_OK && (status < 500 || status == 501)) {
+    leg->transfer = NULL;
+    drop(leg);
+    timer_stop(&call->timer);
+    call->reached = result != TRANSFER_UNREACHABLE;
+    /* When only the end of the framing is missing, there is no rest to ask for. */
+    if ((result != TRANSFER_OK && call->range_left > 0) || is_server_error(status)) {
+        counters_add(COUNTER_ORIGIN_FAILURES, 1);
+        if (!other_leg(leg)->transfer && !retry(call))
+            after_failure(call, result, cause);
+    } else if (status && !call->request.passed_target.length) {
+        after_refusal(call, status);
+    } else {
         finish(call);
-        return;
     }
-    counters_add(COUNTER_ORIGIN_FAILURES, 1);
-    if (retry(call))
-        return;
-    if (result == TRANSFER_OK)
-        after_server_error(call, status);
-    else if (result == TRANSFER_TIMED_OUT)
-        give_up(call, 504, "GatewayTimeout", cause);
-    else
-        give_up(call, 502, "BadGateway", cause);
 }
 
 static void on_head(void *owner, const struct transfer_reply *reply)
 {
-    struct call *call = owner;
+    struct leg *leg = owner;
+    struct call *call = leg->call;
+    if (is_server_error(reply->status) && other_leg(leg)->transfer) {
+        counters_add(COUNTER_ORIGIN_FAILURES, 1);
+        drop(leg);
+        return;
+    }
+    drop(other_leg(leg));
+    timer_stop(&call->timer);
     if (reply->status >= 300 && reply->status != 304) {
+        if (!date_parse_http(headers_find(&reply->headers, TEXT("date")), &call->date))
+            call->date = 0;
         failure_from_origin(&call->failure, reply->status, &reply->headers);
         return;
     }
+    struct span span;
+    uint64_t size;
+    if (range_parse_content_range(headers_find(&reply->headers, TEXT("content-range")), &span,
+                                  &size))
+        call->range_left = span.end - span.start;
     call->head_delivered = true;
     call->events->head(call->owner, reply);
 }
 
+/* The owner may cancel the call when it takes the bytes, but not when it declines them. */
 static bool on_data(void *owner, struct text data)
 {
-    struct call *call = owner;
+    struct call *call = ((struct leg *)owner)->call;
     if (call->failure.length) {
         size_t room = ERROR_REPLY_MAX - MIN(call->failure.length, ERROR_REPLY_MAX);
         buffer_append_text(&call->failure, text_first(data, room));
         return true;
     }
+    call->range_left -= data.length;
     bool taken = call->events->data(call->owner, data);
     if (taken)
         counters_add(COUNTER_BYTES_FETCHED, data.length);
+    else
+        call->range_left += data.length;
     return taken;
 }
 
 static size_t on_upload(void *owner, char *into, size_t size)
 {
-    struct call *call = owner;
+    struct call *call = ((struct leg *)owner)->call;
     call->body_taken = true;
     return call->events->upload(call->owner, into, size);
 }
 
-static void on_admitted(struct ticket *ticket)
+/* Sending */
+
+static struct key key_for(const struct call *call)
+{
+    if (call->request.passed_target.length)
+        return (struct key){.state = KEY_NONE};
+    return keyring_key(call->request.origin);
+}
+
+static void send_leg(struct leg *leg)
 {
     static const struct transfer_events events = {on_head, on_data, on_done, on_upload};
-    struct call *call = CONTAINER_OF(ticket, struct call, ticket);
+    struct call *call = leg->call;
+    struct key key = key_for(call);
+    if (leg == call->legs)
+        call->key_serial = key.serial;
+    counters_add(call->request.counter, 1);
+    leg->transfer = signer_send(&call->request, &call->route, &key, &events, leg);
+}
+
+static void on_first_byte_late(struct timer *timer)
+{
+    struct call *call = CONTAINER_OF(timer, struct call, timer);
+    struct leg *hedge = &call->legs[1];
+    if (admission_take_spare(&hedge->ticket, call->request.origin) &&
+        origins_spend_retry(shared_of(call))) {
+        counters_add(COUNTER_ORIGIN_HEDGES, 1);
+        send_leg(hedge);
+    } else {
+        drop(hedge);
+    }
+}
+
+static void on_admitted(struct ticket *ticket)
+{
+    struct call *call = CONTAINER_OF(ticket, struct leg, ticket)->call;
+    struct call_request *request = &call->request;
     timer_stop(&call->timer);
     call->failure.length = 0;
-    call->request.headers = buffer_text(&call->headers);
-    counters_add(call->request.counter, 1);
-    call->transfer = signer_send(&call->request, &events, call);
+    call->range_left = TRANSFER_LENGTH_UNKNOWN;
+    request->headers = buffer_text(&call->headers);
+    send_leg(&call->legs[0]);
+    if (request->origin->hedge_after && !request->background && !request->has_body &&
+        (method_is(call, "GET") || method_is(call, "HEAD")))
+        timer_start(&call->timer, request->origin->hedge_after, on_first_byte_late);
 }
 
 static void on_not_admitted(struct timer *timer)
@@ -169,13 +373,26 @@ static void on_not_admitted(struct timer *timer)
             "all of origin.max_connections stayed in use");
 }
 
+static void on_key_found(struct keyring_wait *wait)
+{
+    attempt(CONTAINER_OF(wait, struct call, key_wait));
+}
+
 static void attempt(struct call *call)
 {
     const struct call_request *request = &call->request;
-    if (admission_request(&call->ticket, request->origin, request->background, on_admitted))
-        on_admitted(&call->ticket);
-    else
+    struct ticket *ticket = &call->legs[0].ticket;
+    enum key_state key = key_for(call).state;
+    if (key == KEY_FAILED) {
+        timer_start(&call->timer, 0, on_key_late);
+    } else if (key == KEY_PENDING) {
+        timer_start(&call->timer, request->origin->timeout, on_key_late);
+        keyring_await(&call->key_wait, request->origin, on_key_found);
+    } else if (admission_request(ticket, request->origin, request->background, on_admitted)) {
+        on_admitted(ticket);
+    } else {
         timer_start(&call->timer, request->origin->timeout, on_not_admitted);
+    }
 }
 
 static void copy_texts(struct call *call)
@@ -200,8 +417,10 @@ struct call *call_start(const struct call_request *request, const struct call_ev
 {
     struct call *call = base_zeroed(sizeof *call);
     call->request = *request;
+    call->legs[0].call = call->legs[1].call = call;
     copy_texts(call);
     call_hand_over(call, events, owner);
+    call->route = route_recall(request->origin, request->bucket);
     origins_earn_retry(shared_of(call));
     attempt(call);
     return call;
@@ -215,6 +434,7 @@ void call_hand_over(struct call *call, const struct call_events *events, void *o
 
 void call_resume(struct call *call)
 {
-    if (call->transfer)
-        transfer_resume(call->transfer);
+    for (size_t i = 0; i < COUNT_OF(call->legs); i++)
+        if (call->legs[i].transfer)
+            transfer_resume(call->legs[i].transfer);
 }

@@ -1,4 +1,5 @@
 /* One S3 request to an origin: admitted, signed, sent, and retried within the shared budget.
+ * A refusal that shows a wrong region, a wrong clock or an old key is put right and sent again.
  *
  * No event is delivered from inside a call to this module. */
 #pragma once
@@ -25,7 +26,8 @@ struct call_request {
      * include the client's Host and authorisation, go as they are, and we sign nothing. */
     struct text passed_target;
 
-    /* A request with a body is sent again only if none of the body has been taken. */
+    /* A request with a body is sent again only if none of the body has been taken, and a POST
+     * only if it cannot have reached the origin. */
     bool has_body;
     uint64_t body_length;
     struct text payload_hash; /* for x-amz-content-sha256 */

@@ -1,5 +1,6 @@
 #include "daemon/origin/check.h"
 
+#include "daemon/credentials/keyring.h"
 #include "daemon/origin/call.h"
 #include "daemon/origin/failure.h"
 #include "daemon/process.h"
@@ -113,9 +114,40 @@ static void check_bucket(const struct origin_settings *origin, const char *bucke
     buffer_free(&trial.failure);
 }
 
+static void on_searched(struct keyring_wait *wait)
+{
+    (void)wait;
+}
+
+static bool check_credentials(const struct origin_settings *origin, struct buffer *report,
+                              struct buffer *faults)
+{
+    struct keyring_wait wait = {0};
+    if (keyring_key(origin).state == KEY_PENDING)
+        keyring_await(&wait, origin, on_searched);
+    while (list_linked(&wait.node))
+        ring_turn();
+    struct key key = keyring_key(origin);
+    struct buffer *out = key.state == KEY_FAILED ? faults : report;
+    write_subject(out, origin);
+    buffer_printf(out, key.state == KEY_READY  ? "credentials come from "
+                       : key.state == KEY_NONE ? "no credentials of its own: "
+                                               : "cannot get credentials from ");
+    for (struct text rest = text_of(key.account); rest.data;) {
+        buffer_append_printable(out, text_split(&rest, '"'));
+        buffer_append_text(out, rest.data ? TEXT("\"") : TEXT(""));
+    }
+    if (key.state == KEY_FAILED)
+        buffer_printf(out, "; repair that, or set origin.access_key_id and secret_access_key");
+    buffer_append_char(out, '\n');
+    return key.state != KEY_FAILED;
+}
+
 static void check_origin(const struct origin_settings *origin, struct buffer *report,
                          struct buffer *faults)
 {
+    if (!check_credentials(origin, report, faults))
+        return;
     if (origin->bucket)
         check_bucket(origin, origin->bucket, report, faults);
     for (size_t i = 0; i < origin->buckets.count; i++) {

@@ -6,9 +6,11 @@
 
 #define OWN_HEADERS_MAX 5
 #define SLOW_TIMEOUT (15 * MINUTE)
+/* For a smaller body, the round trip costs more than the rare refusal does. */
+#define ASK_FIRST_MIN (2 * MIB)
 
 struct outgoing {
-    struct buffer path, url, date, authorization;
+    struct buffer host, path, url, date, authorization;
     struct header headers[HEADERS_MAX + OWN_HEADERS_MAX];
     size_t count;
 };
@@ -19,28 +21,34 @@ static void add_header(struct outgoing *out, struct text name, struct text value
     out->headers[out->count++] = (struct header){name, value};
 }
 
-static void address(struct outgoing *out, const struct call_request *request)
+static void address(struct outgoing *out, const struct call_request *request,
+                    const struct route *route)
 {
-    buffer_printf(&out->path, "/%.*s", TEXT_FORMAT(request->bucket));
-    if (request->key.length) {
+    bool in_host = route_write_host(&out->host, route, request->origin, request->bucket);
+    if (!in_host)
+        buffer_printf(&out->path, "/%.*s", TEXT_FORMAT(request->bucket));
+    if (in_host || request->key.length)
         buffer_append_char(&out->path, '/');
-        uri_encode_path(&out->path, request->key);
-    }
-    buffer_printf(&out->url, "%s%s%s%.*s", request->origin->endpoint, buffer_string(&out->path),
-                  request->query.length ? "?" : "", TEXT_FORMAT(request->query));
-    add_header(out, TEXT("Host"), text_of(strstr(request->origin->endpoint, "://") + 3));
+    uri_encode_path(&out->path, request->key);
+    struct text endpoint = text_of(request->origin->endpoint);
+    struct text scheme = text_split(&endpoint, ':');
+    buffer_printf(&out->url, "%.*s://%s%s%s%.*s", TEXT_FORMAT(scheme), buffer_string(&out->host),
+                  buffer_string(&out->path), request->query.length ? "?" : "",
+                  TEXT_FORMAT(request->query));
+    add_header(out, TEXT("Host"), buffer_text(&out->host));
 }
 
-static void sign(struct outgoing *out, const struct call_request *request)
+static void sign(struct outgoing *out, const struct call_request *request,
+                 const struct route *route, const struct key *key)
 {
-    const struct origin_settings *origin = request->origin;
+    time_t now = clock_wall() + route->clock_offset;
     struct text payload_hash =
         request->has_body ? request->payload_hash : TEXT(SIGV4_EMPTY_PAYLOAD);
-    date_write_amz(&out->date, clock_wall());
+    date_write_amz(&out->date, now);
     add_header(out, TEXT("x-amz-date"), buffer_text(&out->date));
     add_header(out, TEXT("x-amz-content-sha256"), payload_hash);
-    if (origin->session_token)
-        add_header(out, TEXT("x-amz-security-token"), text_of(origin->session_token));
+    if (key->token)
+        add_header(out, TEXT("x-amz-security-token"), text_of(key->token));
     struct sigv4_request signing = {
         .method = text_of(request->method),
         .path = buffer_text(&out->path),
@@ -48,30 +56,29 @@ static void sign(struct outgoing *out, const struct call_request *request)
         .headers = out->headers,
         .header_count = out->count,
         .payload_hash = payload_hash,
-        .region = text_of(origin->region),
+        .region = text_of(route_region(route, request->origin)),
         .service = TEXT("s3"),
-        .time = clock_wall(),
+        .time = now,
     };
-    sigv4_authorization(&out->authorization, &signing, text_of(origin->access_key_id),
-                        text_of(origin->secret_access_key));
+    sigv4_authorization(&out->authorization, &signing, text_of(key->id), text_of(key->secret));
     add_header(out, TEXT("Authorization"), buffer_text(&out->authorization));
 }
 
-struct transfer *signer_send(const struct call_request *request,
-                             const struct transfer_events *events, void *owner)
+struct transfer *signer_send(const struct call_request *request, const struct route *route,
+                             const struct key *key, const struct transfer_events *events,
+                             void *owner)
 {
     const struct origin_settings *origin = request->origin;
     struct outgoing out = {0};
     if (request->passed_target.length)
         buffer_printf(&out.url, "%s%.*s", origin->endpoint, TEXT_FORMAT(request->passed_target));
     else
-        address(&out, request);
+        address(&out, request, route);
     struct text lines = request->headers;
     for (struct header field; headers_next(&lines, &field);)
         add_header(&out, field.name, field.value);
-    if (!request->passed_target.length && origin->credentials == CREDENTIALS_AUTO &&
-        origin->access_key_id)
-        sign(&out, request);
+    if (!request->passed_target.length && key->state == KEY_READY)
+        sign(&out, request, route, key);
 
     struct transfer_request sending = {
         .method = request->method,
@@ -80,11 +87,13 @@ struct transfer *signer_send(const struct call_request *request,
         .header_count = out.count,
         .has_body = request->has_body,
         .body_length = request->body_length,
+        .ask_first = request->has_body && request->body_length >= ASK_FIRST_MIN,
         .ca_file = origin->ca_file,
         .connect_timeout = origin->connect_timeout,
         .timeout = request->slow ? MAX(origin->timeout, SLOW_TIMEOUT) : origin->timeout,
     };
     struct transfer *transfer = transfer_start(&sending, events, owner);
+    buffer_free(&out.host);
     buffer_free(&out.path);
     buffer_free(&out.url);
     buffer_free(&out.date);

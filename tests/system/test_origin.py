@@ -94,6 +94,17 @@ def test_so_many_chunks_are_fetched_side_by_side_and_no_more(origin, start, sett
     assert client.response().body == body
 
 
+def test_a_read_runs_twice_that_many_chunks_ahead_of_a_late_one(origin, start):
+    daemon = start({"origin.fetch_concurrency": 3, "server.workers": 1})
+    body = origin.put("film", noise(20 * CHUNK)).body
+    with origin.stalled("film", start=0, after=1):
+        client = daemon.connect().send_get("film")
+        daemon.wait_until_stored(5)
+        daemon.get("missing")
+        assert origin.chunks_fetched("film") == list(range(6))
+    assert client.response().body == body
+
+
 def test_chunks_that_arrive_out_of_order_are_sent_in_order(origin, daemon):
     origin.put("film", FILM)
     with origin.stalled("film", start=0, after=1):
@@ -180,7 +191,7 @@ def test_a_failure_after_the_first_byte_closes_the_connection(origin, start):
 def test_a_redirect_is_not_followed(origin, make_origin, daemon):
     elsewhere = make_origin()
     origin.failing(status=302, code="Found", headers={"Location": f"{elsewhere.endpoint}/bucket/a"})
-    assert daemon.get("note").status in (302, 502)
+    assert daemon.get("note").error == (502, "BadGateway")
     assert not elsewhere.requests
 
 

@@ -1,0 +1,48 @@
+/* The three ways of fetching a small text without blocking: from a file, from a command and from
+ * a URL. Each is bounded in size and in time, and ends with one call of `done`, never from inside
+ * the function that started it. An errand cannot be cancelled, and can be used again from `done`.
+ */
+#pragma once
+
+#include "http/transfer.h"
+#include "io/ring.h"
+#include "io/timer.h"
+
+/* Zero it, and set `timeout`. */
+struct errand {
+    micros timeout;
+
+    /* The outcome. */
+    struct buffer output;
+    struct buffer fault; /* empty on success; it quotes nothing of the output */
+    bool absent;         /* there is no such file, or the server did not answer */
+    bool denied;         /* this user may not open the file */
+    unsigned status;     /* of a reply; any but 200 is a fault */
+
+    void (*done)(struct errand *errand);
+    struct timer deadline;
+    struct ring_op op;
+    struct buffer input; /* the path, or what is left of the request's body */
+    int fd, lifeline;
+    pid_t child;
+    struct transfer *transfer;
+};
+
+struct errand_request {
+    const char *method, *url;
+    struct header header; /* optional */
+    struct text body;     /* optional */
+    const char *ca_file;
+    micros timeout; /* if it is to be shorter than the errand's */
+};
+
+void errand_read(struct errand *errand, struct text path, void (*done)(struct errand *errand));
+
+/* Runs it with /bin/sh, and takes its standard output. Nothing that it starts outlives it. */
+void errand_run(struct errand *errand, struct text command, void (*done)(struct errand *errand));
+
+void errand_ask(struct errand *errand, const struct errand_request *request,
+                void (*done)(struct errand *errand));
+
+/* Not while it is under way. */
+void errand_free(struct errand *errand);

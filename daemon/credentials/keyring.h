@@ -1,0 +1,42 @@
+/* The key that signs requests to each origin: the one in its settings, or one that is searched
+ * for, shared by all workers, and renewed by one of them before it expires.
+ *
+ * The first use starts the search. An old key stays in use for as long as no new one can be had. */
+#pragma once
+
+#include "daemon/settings/settings.h"
+#include "io/list.h"
+
+enum key_state {
+    KEY_PENDING, /* the first search is under way */
+    KEY_READY,
+    KEY_NONE,   /* there is none anywhere, or none is wanted: send unsigned */
+    KEY_FAILED, /* the provider that is set up does not work */
+};
+
+/* The strings last until the next call to this module or turn of the loop. */
+struct key {
+    enum key_state state;
+    const char *id, *secret, *token; /* `token` may be NULL */
+    uint64_t serial;                 /* changes when they do */
+    const char *account;             /* where it came from, or why there is none */
+};
+
+/* A zeroed one waits for nothing. */
+struct keyring_wait {
+    struct list node;
+    void (*over)(struct keyring_wait *wait);
+};
+
+struct key keyring_key(const struct origin_settings *origin);
+
+/* While the key is pending. `over` runs when the search has ended. */
+void keyring_await(struct keyring_wait *wait, const struct origin_settings *origin,
+                   void (*over)(struct keyring_wait *wait));
+
+/* The origin has refused the present key, for certain or perhaps. Searches ahead of time and runs
+ * `over` afterwards, or returns false if the key is fixed or that was done only just now. */
+bool keyring_renew(struct keyring_wait *wait, const struct origin_settings *origin, bool certain,
+                   void (*over)(struct keyring_wait *wait));
+
+void keyring_leave(struct keyring_wait *wait);

@@ -1,0 +1,62 @@
+/* One walk along the SDKs' chain of credential providers. The first that is set up decides: if it
+ * is broken the search fails, and does not go on to some other identity.
+ *
+ *     environment, web identity, profile      search.c
+ *     container, instance                     services.c, which also talks to STS
+ */
+#pragma once
+
+#include "daemon/credentials/errand.h"
+#include "http/s3/credential_profile.h"
+#include "http/s3/credentials.h"
+
+enum search_result {
+    SEARCH_FOUND,
+    SEARCH_NOTHING,
+    SEARCH_FAILED,
+};
+
+enum search_source {
+    SOURCE_ENVIRONMENT,
+    SOURCE_FILE,
+    SOURCE_PROCESS,
+    SOURCE_WEB_IDENTITY,
+    SOURCE_CONTAINER,
+    SOURCE_INSTANCE,
+};
+
+/* Zero it, and set the first group, whose strings must last. */
+struct search {
+    const char *profile_name; /* or NULL */
+    const char *region;
+    bool local_only; /* ask neither the container's service nor the instance's */
+    micros timeout;  /* for each step */
+    void (*done)(struct search *search);
+
+    enum search_result result;
+    enum search_source source;
+    struct credentials found;
+    struct buffer account; /* the source's name, then any fault; fit for a log */
+
+    struct errand errand;
+    struct buffer files[2], url, token;
+    struct credential_profile profile; /* points into `files` or the environment */
+};
+
+/* `done` may run before this returns, and may free the search. */
+void search_start(struct search *search);
+void search_free(struct search *search);
+
+/* For the providers. search_try() names the one whose turn it is, and the others end the search. */
+void search_try(struct search *search, enum search_source source, const char *format, ...)
+    PRINTF_LIKE(3, 4);
+void search_conclude(struct search *search, const char *fault);
+void search_find_nothing(struct search *search, const char *last_resort);
+
+/* If the last errand failed, ends the search and returns true. */
+bool search_errand_failed(struct search *search);
+
+static inline struct search *search_of(struct errand *errand)
+{
+    return CONTAINER_OF(errand, struct search, errand);
+}

@@ -1,0 +1,210 @@
+#include "daemon/credentials/services.h"
+
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "http/s3/credential_places.h"
+#include "http/s3/uri.h"
+#include "http/s3/xml.h"
+
+/* Away from EC2 nothing answers, and the first request to the origin waits this long. */
+#define INSTANCE_TIMEOUT (2 * SECOND)
+#define CONTAINER_TIMEOUT (5 * SECOND)
+#define ROLES_PATH "/latest/meta-data/iam/security-credentials/"
+#define ERROR_CODE_MAX 64
+
+static struct text trimmed_output(const struct errand *errand)
+{
+    return credential_places_trim(buffer_text(&errand->output));
+}
+
+static const char *ca_file(void)
+{
+    const char *path = getenv("AWS_CA_BUNDLE");
+    return path && *path ? path : NULL;
+}
+
+/* Web identity */
+
+static void on_role_assumed(struct errand *errand)
+{
+    struct search *search = search_of(errand);
+    struct buffer code = {0};
+    /* The message beside the code may quote the token. */
+    if (errand->fault.length &&
+        xml_find(buffer_text(&errand->output), TEXT("ErrorResponse/Error/Code"), &code))
+        buffer_printf(&errand->fault, " %.*s",
+                      TEXT_FORMAT(text_first(buffer_text(&code), ERROR_CODE_MAX)));
+    buffer_free(&code);
+    if (!search_errand_failed(search))
+        search_conclude(search,
+                        credentials_parse_sts(&search->found, buffer_text(&errand->output)));
+}
+
+static void on_identity_token(struct errand *errand)
+{
+    struct search *search = search_of(errand);
+    if (search_errand_failed(search))
+        return;
+    struct text session = search->profile.role_session_name;
+    struct buffer form = {0};
+    uri_query_append(&form, TEXT("Action"), TEXT("AssumeRoleWithWebIdentity"));
+    uri_query_append(&form, TEXT("Version"), TEXT("2011-06-15"));
+    uri_query_append(&form, TEXT("RoleArn"), search->profile.role_arn);
+    uri_query_append(&form, TEXT("RoleSessionName"), session.data ? session : TEXT("objcached"));
+    uri_query_append(&form, TEXT("WebIdentityToken"), trimmed_output(errand));
+    credential_places_sts(&search->url, environ, search->region);
+    search_try(search, SOURCE_WEB_IDENTITY, "STS, for the role %.*s",
+               TEXT_FORMAT(search->profile.role_arn));
+    struct errand_request request = {
+        .method = "POST",
+        .url = buffer_string(&search->url),
+        .header = {TEXT("Content-Type"), TEXT("application/x-www-form-urlencoded")},
+        .body = buffer_text(&form),
+        .ca_file = ca_file(),
+    };
+    errand_ask(errand, &request, on_role_assumed);
+    buffer_free(&form);
+}
+
+void services_assume_role(struct search *search)
+{
+    struct text path = search->profile.web_identity_token_file;
+    search_try(search, SOURCE_WEB_IDENTITY, "the web identity token %.*s", TEXT_FORMAT(path));
+    if (search->profile.role_arn.data)
+        errand_read(&search->errand, path, on_identity_token);
+    else
+        search_conclude(search,
+                        "no role goes with it; set AWS_ROLE_ARN, or the profile's role_arn");
+}
+
+/* The container's endpoint */
+
+static void on_credentials(struct errand *errand)
+{
+    struct search *search = search_of(errand);
+    if (!search_errand_failed(search))
+        search_conclude(search,
+                        credentials_parse_metadata(&search->found, buffer_text(&errand->output)));
+}
+
+/* False if that ended the search. */
+static bool keep_token(struct search *search, struct text token)
+{
+    buffer_append_text(&search->token, token);
+    if (headers_value_is_safe(token))
+        return true;
+    search_conclude(search, "its token holds a line break or another control character");
+    return false;
+}
+
+/* The URL stays out of the log, since its path can be all that guards the credentials. */
+static void ask_container(struct search *search, struct text token)
+{
+    search_try(search, SOURCE_CONTAINER, "the container's endpoint");
+    if (!keep_token(search, token))
+        return;
+    struct errand_request request = {
+        .method = "GET",
+        .url = buffer_string(&search->url),
+        .header = {TEXT("Authorization"), buffer_text(&search->token)},
+        .ca_file = ca_file(),
+        .timeout = CONTAINER_TIMEOUT,
+    };
+    errand_ask(&search->errand, &request, on_credentials);
+}
+
+static void on_container_token(struct errand *errand)
+{
+    if (!search_errand_failed(search_of(errand)))
+        ask_container(search_of(errand), trimmed_output(errand));
+}
+
+static void try_container(struct search *search)
+{
+    struct text path =
+        credential_places_variable(environ, "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE");
+    if (path.data) {
+        search_try(search, SOURCE_CONTAINER, "the container's token %.*s", TEXT_FORMAT(path));
+        errand_read(&search->errand, path, on_container_token);
+    } else {
+        ask_container(search,
+                      credential_places_variable(environ, "AWS_CONTAINER_AUTHORIZATION_TOKEN"));
+    }
+}
+
+/* The instance metadata service, version 2 */
+
+static void ask_instance(struct search *search, struct errand_request request, const char *path,
+                         struct text role, void (*done)(struct errand *errand))
+{
+    struct buffer url = {0};
+    buffer_printf(&url, "%s%s", buffer_string(&search->url), path);
+    for (size_t i = 0; i < role.length; i++)
+        if (role.data[i] && strchr("+=,@", role.data[i]))
+            buffer_append_char(&url, role.data[i]); /* as the SDKs send a role's name */
+        else
+            uri_encode_component(&url, (struct text){&role.data[i], 1});
+    request.url = buffer_string(&url);
+    request.timeout = INSTANCE_TIMEOUT;
+    errand_ask(&search->errand, &request, done);
+    buffer_free(&url);
+}
+
+static void ask_about_role(struct search *search, struct text role,
+                           void (*done)(struct errand *errand))
+{
+    struct errand_request request = {
+        .method = "GET",
+        .header = {TEXT("X-aws-ec2-metadata-token"), buffer_text(&search->token)},
+    };
+    ask_instance(search, request, ROLES_PATH, role, done);
+}
+
+static void on_roles(struct errand *errand)
+{
+    struct search *search = search_of(errand);
+    struct text roles = trimmed_output(errand);
+    if (errand->status == 404)
+        search_find_nothing(search, "the instance has no role");
+    else if (!search_errand_failed(search))
+        ask_about_role(search, credential_places_trim(text_split(&roles, '\n')), on_credentials);
+}
+
+static void on_instance_token(struct errand *errand)
+{
+    struct search *search = search_of(errand);
+    if (errand->absent)
+        search_find_nothing(search, "the instance metadata service does not answer");
+    else if (errand->status != 200 && errand->status != 429 && errand->status < 500)
+        search_find_nothing(search, "the instance metadata service gives no IMDSv2 token");
+    else if (!search_errand_failed(search) && keep_token(search, trimmed_output(errand)))
+        ask_about_role(search, TEXT(""), on_roles);
+}
+
+static void try_instance(struct search *search)
+{
+    struct errand_request request = {
+        .method = "PUT",
+        .header = {TEXT("X-aws-ec2-metadata-token-ttl-seconds"), TEXT("60")},
+        .body = TEXT(""),
+    };
+    search_try(search, SOURCE_INSTANCE, "the instance metadata service");
+    credential_places_instance(&search->url, environ);
+    if (search->url.length)
+        ask_instance(search, request, "/latest/api/token", TEXT(""), on_instance_token);
+    else
+        search_find_nothing(search, "AWS_EC2_METADATA_DISABLED is true");
+}
+
+void services_ask_host(struct search *search)
+{
+    search_try(search, SOURCE_CONTAINER, "AWS_CONTAINER_CREDENTIALS_FULL_URI");
+    if (!credential_places_container(&search->url, environ))
+        search_conclude(search, "it must be https, or name a loopback address or that of the ECS "
+                                "or EKS agent");
+    else if (search->url.length)
+        try_container(search);
+    else
+        try_instance(search);
+}

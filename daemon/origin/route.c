@@ -1,0 +1,142 @@
+#include "daemon/origin/route.h"
+
+#include <ctype.h>
+#include <stdlib.h>
+#include <xxhash.h>
+
+#include "daemon/origin/failure.h"
+#include "http/s3/xml.h"
+#include "shm/segment.h"
+
+/* Seconds. S3 allows 15 minutes, and some of its kin 5. */
+#define SKEW_TOLERATED (4 * 60)
+#define LABEL_MAX 63
+
+/* The clock is filed under no bucket. */
+static uint64_t subject_of(const struct origin_settings *origin, struct text bucket)
+{
+    return XXH3_64bits_withSeed(bucket.data, bucket.length,
+                                XXH3_64bits(origin->endpoint, strlen(origin->endpoint)));
+}
+
+struct route route_recall(const struct origin_settings *origin, struct text bucket)
+{
+    struct route route = {0};
+    union origins_fact fact;
+    if (bucket.length && origins_recall(segment.origins, subject_of(origin, bucket), &fact))
+        memcpy(route.region, fact.text, sizeof route.region);
+    if (origins_recall(segment.origins, subject_of(origin, TEXT("")), &fact))
+        route.clock_offset = fact.number;
+    return route;
+}
+
+const char *route_region(const struct route *route, const struct origin_settings *origin)
+{
+    return route->region[0] ? route->region : origin->region;
+}
+
+static bool is_label(struct text text)
+{
+    for (size_t i = 0; i < text.length; i++)
+        if (!islower((unsigned char)text.data[i]) && !isdigit((unsigned char)text.data[i]) &&
+            text.data[i] != '-')
+            return false;
+    return text.length > 0 && text.length <= LABEL_MAX && text.data[0] != '-' &&
+           text.data[text.length - 1] != '-';
+}
+
+bool route_named_region(struct buffer *out, struct text failure)
+{
+    struct text header = headers_find_line(failure_headers(failure), TEXT("x-amz-bucket-region"));
+    if (header.length)
+        buffer_append_text(out, header);
+    else
+        xml_find(failure_body(failure), TEXT("Error/Region"), out);
+    return is_label(buffer_text(out)) && out->length < sizeof(union origins_fact);
+}
+
+bool route_learn_region(struct route *route, const struct origin_settings *origin,
+                        struct text bucket, struct text failure)
+{
+    unsigned status = failure_status(failure);
+    struct buffer region = {0};
+    bool wrong = (status == 301 || status == 307 || status == 400) &&
+                 route_named_region(&region, failure) &&
+                 strcmp(buffer_string(&region), route_region(route, origin)) != 0;
+    if (wrong) {
+        union origins_fact fact = {0};
+        memcpy(fact.text, region.data, region.length);
+        memcpy(route->region, fact.text, sizeof route->region);
+        if (bucket.length)
+            origins_remember(segment.origins, subject_of(origin, bucket), &fact);
+        log_info("bucket %.*s at %s is in region %s", TEXT_FORMAT(bucket), origin->endpoint,
+                 route->region);
+    }
+    buffer_free(&region);
+    return wrong;
+}
+
+/* The date decides and not the code, since the refusal of a HEAD has none. */
+bool route_learn_clock(struct route *route, const struct origin_settings *origin,
+                       struct text failure, time_t date)
+{
+    unsigned status = failure_status(failure);
+    union origins_fact fact = {0};
+    fact.number = date - clock_wall();
+    if ((status != 400 && status != 401 && status != 403) || date <= 0 ||
+        labs(fact.number - route->clock_offset) < SKEW_TOLERATED)
+        return false;
+    route->clock_offset = fact.number;
+    origins_remember(segment.origins, subject_of(origin, TEXT("")), &fact);
+    log_warning("the clock of %s is %+ld s from this host's; signing by the origin's time",
+                origin->endpoint, (long)fact.number);
+    return true;
+}
+
+static bool is_host_name(struct text name)
+{
+    while (name.data)
+        if (!is_label(text_split(&name, '.')))
+            return false;
+    return true;
+}
+
+static bool is_address(struct text authority)
+{
+    struct text host = text_split(&authority, ':'), last = host;
+    while (host.data)
+        last = text_split(&host, '.');
+    uint64_t number;
+    return text_starts_with(last, TEXT("[")) || text_to_number(last, &number);
+}
+
+static bool is_amazon(struct text host)
+{
+    return (text_starts_with(host, TEXT("s3.")) || text_starts_with(host, TEXT("s3-"))) &&
+           (text_ends_with(host, TEXT(".amazonaws.com")) ||
+            text_ends_with(host, TEXT(".amazonaws.com.cn")));
+}
+
+/* A wildcard certificate covers no name with a dot, so `auto` leaves those in the path. */
+static bool goes_in_host(enum settings_addressing addressing, struct text host, struct text bucket)
+{
+    if (addressing == ADDRESSING_AUTO)
+        return is_amazon(host) && is_label(bucket);
+    return addressing == ADDRESSING_VIRTUAL && bucket.length && is_host_name(bucket) &&
+           !is_address(host);
+}
+
+bool route_write_host(struct buffer *out, const struct route *route,
+                      const struct origin_settings *origin, struct text bucket)
+{
+    struct text host = text_of(strstr(origin->endpoint, "://") + strlen("://"));
+    bool in_host = goes_in_host(origin->addressing, host, bucket);
+    if (in_host)
+        buffer_printf(out, "%.*s.", TEXT_FORMAT(bucket));
+    if (origin->endpoint_is_default && route->region[0])
+        buffer_printf(out, "s3.%s.amazonaws.com%s", route->region,
+                      strncmp(route->region, "cn-", 3) == 0 ? ".cn" : "");
+    else
+        buffer_append_text(out, host);
+    return in_host;
+}

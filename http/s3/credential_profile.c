@@ -1,0 +1,112 @@
+/* inih cuts long lines and titles short, and session tokens are long. So it sees only the start of
+ * each line, in which it finds the comments and the keys. Values come from the whole line. */
+#include "http/s3/credential_profile.h"
+
+#include <ini.h>
+#include <stdio.h>
+
+#define BYTE_ORDER_MARK TEXT("\xef\xbb\xbf")
+
+struct reader {
+    struct credential_profile *profile;
+    enum credential_file file;
+    struct text name, rest, line;
+    bool inside, has_key;
+    size_t indent, nested_beyond; /* a setting with no value opens a block, as "s3 =" does */
+};
+
+static bool is_wanted(const struct reader *reader, struct text title)
+{
+    if (reader->file == CREDENTIAL_FILE_CREDENTIALS)
+        return text_equal(title, reader->name);
+    if (text_starts_with(title, TEXT("profile ")) || text_starts_with(title, TEXT("profile\t")))
+        return text_equal(text_trim(text_after(title, strlen("profile"))), reader->name);
+    return text_equal(title, TEXT("default")) && text_equal(title, reader->name);
+}
+
+static void take_title(struct reader *reader)
+{
+    struct text rest = text_after(reader->line, 1);
+    reader->inside = is_wanted(reader, text_trim(text_split(&rest, ']')));
+    reader->profile->found |= reader->inside;
+    reader->nested_beyond = SIZE_MAX;
+}
+
+static char *feed_line(char *into, int size, void *context)
+{
+    struct reader *reader = context;
+    if (reader->rest.length == 0)
+        return NULL;
+    struct text whole = text_split(&reader->rest, '\n');
+    whole.length -= text_ends_with(whole, TEXT("\r"));
+    reader->line = text_trim(whole);
+    reader->indent = (size_t)(reader->line.data - whole.data);
+    bool title = text_starts_with(reader->line, TEXT("["));
+    if (title)
+        take_title(reader);
+    bool shown = reader->inside && !title && reader->indent <= reader->nested_beyond;
+    struct text start = text_first(reader->line, shown ? (size_t)size / 2 : 0);
+    snprintf(into, (size_t)size, "%.*s\n", TEXT_FORMAT(start));
+    return into;
+}
+
+static struct text without_comment(struct text value)
+{
+    for (size_t i = 1; i < value.length; i++)
+        if ((value.data[i] == '#' || value.data[i] == ';') &&
+            (value.data[i - 1] == ' ' || value.data[i - 1] == '\t'))
+            return text_trim(text_first(value, i));
+    return value;
+}
+
+static struct text *field_named(struct credential_profile *profile, struct text name)
+{
+    const struct {
+        const char *name;
+        struct text *field;
+    } fields[] = {
+        {"aws_access_key_id", &profile->key_id},
+        {"aws_secret_access_key", &profile->secret},
+        {"aws_session_token", &profile->token},
+        {"credential_process", &profile->process},
+        {"role_arn", &profile->role_arn},
+        {"role_session_name", &profile->role_session_name},
+        {"web_identity_token_file", &profile->web_identity_token_file},
+        {"sso_session", &profile->sso},
+        {"sso_start_url", &profile->sso},
+    };
+    for (size_t i = 0; i < COUNT_OF(fields); i++)
+        if (text_equal_nocase(name, text_of(fields[i].name)))
+            return fields[i].field;
+    return NULL;
+}
+
+static int take_key(void *context, const char *section, const char *name, const char *cut_value)
+{
+    (void)section, (void)cut_value;
+    struct reader *reader = context;
+    struct credential_profile *profile = reader->profile;
+    struct text sign_and_value = text_trim(text_after(reader->line, strlen(name)));
+    struct text value = text_trim(text_after(sign_and_value, 1));
+    struct text *field = field_named(profile, text_of(name));
+    reader->nested_beyond = field || value.length ? SIZE_MAX : reader->indent;
+    if (!field || value.length == 0)
+        return true;
+    if (!reader->has_key &&
+        (field == &profile->key_id || field == &profile->secret || field == &profile->token)) {
+        profile->key_id = profile->secret = profile->token = TEXT_NONE;
+        reader->has_key = true;
+    }
+    *field = field == &profile->process ? value : without_comment(value);
+    return true;
+}
+
+void credential_profile_read(struct credential_profile *profile, struct text content,
+                             enum credential_file file, struct text name)
+{
+    if (text_starts_with(content, BYTE_ORDER_MARK))
+        content = text_after(content, BYTE_ORDER_MARK.length);
+    struct reader reader = {.profile = profile, .file = file, .name = name, .rest = content};
+    /* The files belong to other programs too, so a line that means nothing here is passed over. */
+    ini_parse_stream(feed_line, &reader, take_key, &reader);
+}

@@ -1,0 +1,187 @@
+"""How much is asked of an origin: the connection limit, the retry budget and hedging."""
+
+import pytest
+
+from harness import CHUNK, MIB, noise, wait_until
+from harness.origin import Reply
+from harness.origin.messages import Hangup
+
+NOTE = noise(1000)
+FILM = noise(4 * CHUNK)
+
+
+def put_notes(origin, count):
+    for number in range(count):
+        origin.put(str(number), NOTE)
+    return [str(number) for number in range(count)]
+
+
+def wait_for_lookups(daemon, count):
+    """A request that has missed has asked for its place at the origin too."""
+    daemon.wait_for_metric("metadata_lookups_total", count, kind="head")
+
+
+# The connection limit
+
+def test_the_connection_limit_holds_over_all_workers(origin, start):
+    daemon = start({"origin.max_connections": 3})
+    clients = daemon.connect_to_each_worker(4)
+    with origin.stalled() as stall:
+        for client, key in zip(clients, put_notes(origin, 8)):
+            client.send_get(key)
+        stall.wait_until_reached(3)
+        wait_for_lookups(daemon, 8)
+        assert daemon.metric("upstream_requests_total") == 3
+    assert [client.response().body for client in clients] == [NOTE] * 8
+
+
+def test_a_request_that_gets_no_connection_in_time_is_told_to_slow_down(origin, start):
+    daemon = start({"origin.max_connections": 1, "origin.timeout": "500ms"})
+    origin.put("slow", noise(CHUNK))
+    origin.throttled("slow", rate=CHUNK // 10)
+    daemon.connect().send_get("slow")
+    origin.wait_for_requests(1)
+    assert daemon.get("note").error == (503, "SlowDown")
+    origin.go_down()
+
+
+def test_a_killed_worker_gives_its_connections_back(origin, start):
+    daemon = start({"origin.max_connections": 2})
+    doomed, waiting, also_doomed, _ = daemon.connect_to_each_worker(2)
+    origin.put("note", NOTE)
+    with origin.stalled(where=lambda request: request.key != "note") as stall:
+        doomed.send_get("one")
+        also_doomed.send_get("two")
+        stall.wait_until_reached(2)
+        waiting.send_get("note")
+        daemon.kill_worker(doomed.worker)
+        assert waiting.response().body == NOTE
+    wait_until(lambda: daemon.metric("upstream_running") == 0, "every place to be free")
+
+
+def test_readahead_leaves_connections_for_clients(origin, start):
+    daemon = start({"origin.max_connections": 4, "cache.readahead_chunks": 8})
+    origin.put("film", noise(20 * CHUNK))
+    origin.put("note", NOTE)
+    with origin.stalled("film", where=lambda request: request.start >= CHUNK) as stall:
+        daemon.get("film", {"Range": f"bytes=0-{CHUNK - 1}"})
+        stall.wait_until_reached()
+        assert daemon.get("note").body == NOTE
+        assert len(stall.held) <= 3
+
+
+# Retries
+
+def test_retries_stop_when_the_budget_is_spent_and_return_as_it_is_earned(origin, start):
+    daemon = start({"origin.retries": 4})
+    with origin.failing():
+        clients = [daemon.connect().send_get(str(number)) for number in range(60)]
+        assert {client.response().status for client in clients} == {502}
+    # A hundred that were saved, and one for every five requests. Without a budget it is 240.
+    assert 100 <= daemon.metric("upstream_retries_total") <= 112
+    for key in put_notes(origin, 5):
+        assert daemon.get(key).body == NOTE
+    origin.put("note", NOTE)
+    origin.failing(times=1)
+    assert daemon.get("note").body == NOTE
+
+
+@pytest.mark.parametrize("fault", ["cut_short", "stalled"])
+def test_the_rest_of_a_body_is_asked_for_from_where_it_broke(origin, start, fault):
+    daemon = start({"origin.timeout": "500ms"})
+    origin.put("film", FILM)
+    getattr(origin, fault)("film", start=CHUNK, after=1000, times=1)
+    assert daemon.get("film").body == FILM
+    [rest] = origin.seen("film", start=CHUNK + 1000)
+    assert rest.range == f"bytes={CHUNK + 1000}-{2 * CHUNK - 1}"
+    assert rest.headers["If-Match"]
+
+
+def test_a_body_that_lacks_only_its_last_framing_is_whole(origin, daemon):
+    def hang_up():
+        raise Hangup
+
+    def without_last_chunk(request, answer):
+        reply = answer()
+        data = reply.body[reply.span.start:reply.span.stop]
+        framed = b"%x\r\n%s\r\n" % (len(data), data)
+        headers = {**reply.headers, "Content-Length": None, "Transfer-Encoding": "chunked"}
+        return Reply(206, headers, framed, interruptions={len(framed): hang_up})
+
+    origin.put("film", FILM)
+    origin.hooked(without_last_chunk)
+    assert daemon.get("film").body == FILM
+    assert origin.chunks_fetched() == [0, 1, 2, 3]
+
+
+def test_a_paused_transfer_is_not_silence_and_its_connection_is_used_again(origin, start):
+    daemon = start({"origin.timeout": "300ms", "origin.retries": 0, "server.workers": 1})
+    body = origin.put("film", noise(16 * MIB)).body
+    origin.omitting("ETag", "film")  # so it is relayed at the client's pace
+    response = daemon.connect(window=4096).send_get("film").response()
+    with origin.stalled("clock"):
+        assert daemon.get("clock").status == 504  # a whole timeout has passed
+    assert response.body == body
+    origin.put("note", NOTE)
+    assert daemon.get("note").body == NOTE
+    assert origin.seen("note")[0].connection == origin.seen("film")[-1].connection
+
+
+@pytest.mark.parametrize("outage", ["down", "500", "503", "silent"])
+def test_stale_if_error_serves_through_an_outage(origin, start, outage):
+    daemon = start({"metadata.ttl": "1ms", "metadata.stale_if_error": "1h", "origin.retries": 0,
+                    "origin.timeout": "500ms"})
+    origin.put("film", FILM)
+    daemon.get("film")
+    daemon.wait_until_stored(4)
+    {"down": origin.go_down, "500": origin.failing, "silent": origin.stalled,
+     "503": lambda: origin.failing(status=503, code="SlowDown")}[outage]()
+    wait_until(lambda: daemon.head("film").cache == "STALE", "the entry to expire")
+    response = daemon.get("film")
+    assert (response.cache, response.body) == ("STALE", FILM)
+    assert daemon.get("never cached").status >= 502
+
+
+# Hedging
+
+@pytest.mark.parametrize("method", ["get", "head"])
+def test_a_late_first_byte_is_hedged(origin, start, method):
+    daemon = start({"origin.hedge_after": "50ms"})
+    origin.put("note", NOTE)
+    with origin.stalled(times=1):
+        assert getattr(daemon, method)("note").status == 200
+        assert daemon.metric("upstream_hedges_total") == 1
+        wait_until(lambda: daemon.metric("upstream_running") == 0, "the loser to be dropped")
+
+
+@pytest.mark.parametrize("fault", ["failing", "resetting"])
+def test_a_failed_hedge_leaves_the_first_request_to_finish(origin, start, fault):
+    daemon = start({"origin.hedge_after": "50ms", "origin.retries": 0})
+    origin.put("note", NOTE)
+    with origin.stalled(times=1):
+        getattr(origin, fault)(where=lambda _: len(origin.requests) > 1)
+        client = daemon.connect().send_get("note")
+        daemon.wait_for_metric("upstream_failures_total", 1)
+    assert client.response().body == NOTE
+
+
+@pytest.mark.parametrize("settings, after", [
+    ({}, None),
+    ({"origin.hedge_after": "50ms", "origin.max_connections": 1}, None),
+    ({"origin.hedge_after": "500ms"}, 10),
+], ids=["by default", "at the connection limit", "once the reply has begun"])
+def test_there_is_no_hedge(origin, start, settings, after):
+    daemon = start({"origin.timeout": "800ms", "origin.retries": 0, **settings})
+    origin.put("note", NOTE)
+    origin.stalled(after=after)
+    assert daemon.get("note").status == 504
+    assert len(origin.requests) == 1
+
+
+def test_hedges_come_out_of_the_retry_budget(origin, start):
+    daemon = start({"origin.hedge_after": "500ms", "origin.max_connections": 1000,
+                    "origin.timeout": "1500ms", "origin.retries": 0})
+    origin.stalled()
+    clients = [daemon.connect().send_get(str(number)) for number in range(150)]
+    assert {client.response().status for client in clients} == {504}
+    assert 100 <= daemon.metric("upstream_hedges_total") <= 130
