@@ -3,7 +3,8 @@
 
 VERSION := 0.1.0
 VARIANT ?= release
-CFLAGS ?= -O2 -g
+CFLAGS ?= -O2 -g -fstack-protector-strong -fstack-clash-protection
+LDFLAGS ?= -Wl,-z,relro,-z,now
 WERROR ?=
 
 ifeq ($(VARIANT),sanitize)
@@ -34,9 +35,10 @@ LINK = $(CC) $(CFLAGS) $(VARIANT_FLAGS) $(LDFLAGS) -pthread -Wl,--as-needed
 LDLIBS += $(shell pkg-config --libs $(LIBRARIES) 2>/dev/null) -lm
 
 SOURCES := $(filter-out daemon/main.c,$(sort $(shell find io shm http daemon -name '*.c')))
+OBJECTS := $(SOURCES:%.c=$(OUT)/obj/%.o) $(LLHTTP_OBJECTS)
 ARCHIVE := $(OUT)/libobjcached.a
 
-.PHONY: all clean
+.PHONY: all clean always
 .SECONDARY:
 .DELETE_ON_ERROR:
 
@@ -54,9 +56,14 @@ $(OUT)/objcache-ctl: $(call objects_in,tools/ctl) $(call objects_in,tools) $(ARC
 $(OUT)/objcached: $(OUT)/obj/daemon/main.o $(ARCHIVE)
 	$(LINK) -o $@ $^ $(LDLIBS)
 
-$(ARCHIVE): $(SOURCES:%.c=$(OUT)/obj/%.o) $(LLHTTP_OBJECTS)
+$(ARCHIVE): $(OBJECTS) $(OUT)/objects.list
 	@rm -f $@
-	$(AR) rcs $@ $^
+	$(AR) rcs $@ $(OBJECTS)
+
+# It changes when a source is deleted, which no object's time would show.
+$(OUT)/objects.list: always
+	@mkdir -p $(@D)
+	@echo $(OBJECTS) | cmp -s - $@ || echo $(OBJECTS) >$@
 
 $(OUT)/obj/%.o: %.c
 	@mkdir -p $(@D)
