@@ -1,9 +1,12 @@
 #include "daemon/access_log.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <jansson.h>
+#include <libgen.h>
 #include <limits.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -18,15 +21,57 @@ static struct buffer queued, writing;
 static struct ring_op write_op;
 static struct task task;
 
-bool access_log_open(const char *path)
+static void report_unusable(const char *path, struct buffer *faults)
+{
+    buffer_printf(faults,
+                  "cannot open the access log %s: %m; let this user write there, or change "
+                  "server.access_log\n",
+                  path);
+}
+
+bool access_log_open(const char *path, struct buffer *faults)
 {
     int opened = -1;
     if (path && strcmp(path, "-") == 0)
         opened = fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0);
     else if (path)
         opened = open(path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK | O_CLOEXEC, 0640);
-    if (path && opened < 0)
+    if (path && opened < 0) {
+        report_unusable(path, faults);
         return false;
+    }
+    access_log_use(opened);
+    return true;
+}
+
+static bool could_be_opened(const char *path)
+{
+    struct stat status;
+    if (stat(path, &status) == 0) {
+        errno = EISDIR;
+        return !S_ISDIR(status.st_mode) && eaccess(path, W_OK) == 0;
+    }
+    if (errno != ENOENT)
+        return false;
+    char *copy = text_copy(text_of(path));
+    bool creatable = eaccess(dirname(copy), W_OK | X_OK) == 0;
+    free(copy);
+    return creatable;
+}
+
+void access_log_check(const char *path, struct buffer *faults)
+{
+    if (path && strcmp(path, "-") != 0 && !could_be_opened(path))
+        report_unusable(path, faults);
+}
+
+int access_log_descriptor(void)
+{
+    return enabled ? fd : -1;
+}
+
+void access_log_use(int opened)
+{
     /* The number stays the same, as a write that names it may be waiting to be submitted. */
     if (fd >= 0 && opened >= 0) {
         dup3(opened, fd, O_CLOEXEC);
@@ -36,8 +81,7 @@ bool access_log_open(const char *path)
     }
     struct stat status;
     is_file = fstat(fd, &status) == 0 && S_ISREG(status.st_mode);
-    enabled = path != NULL;
-    return true;
+    enabled = opened >= 0;
 }
 
 static void on_written(struct ring_op *op, int result);

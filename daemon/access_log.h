@@ -5,8 +5,15 @@
 #include "http/exchange.h"
 
 /* Opens `path`, or standard output for "-", in place of any earlier file. NULL turns the log off.
- * False with errno set. */
-bool access_log_open(const char *path);
+ * It blocks. False, with nothing changed, after a line appended to `faults`. */
+bool access_log_open(const char *path, struct buffer *faults);
+
+/* Says what would go wrong in that, and creates nothing. */
+void access_log_check(const char *path, struct buffer *faults);
+
+/* For handing the open file to another process, which then owns its copy. -1 is "off". */
+int access_log_descriptor(void);
+void access_log_use(int opened);
 
 void access_log_write(const struct exchange *exchange);
 

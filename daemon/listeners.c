@@ -1,8 +1,10 @@
 #include "daemon/listeners.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <netinet/tcp.h>
 #include <stdlib.h>
+#include <systemd/sd-daemon.h>
 #include <unistd.h>
 
 #include "http/server.h"
@@ -14,12 +16,15 @@
 
 static const struct {
     const char *name, *setting;
-} roles[] = {
+} roles[LISTENER_ROLES] = {
     [LISTENER_DATA] = {"data", "listen"},
     [LISTENER_TLS] = {"tls", "tls_listen"},
     [LISTENER_METRICS] = {"metrics", "metrics_listen"},
     [LISTENER_PROBES] = {"probes", "probe_listen"},
 };
+
+/* For each role with inherited sockets, the setting that names them. */
+static struct buffer inherited[LISTENER_ROLES];
 
 static void turn_on(int fd, int level, int option)
 {
@@ -60,14 +65,83 @@ static void add(struct listeners *listeners, int fd, enum listener_role role)
     listeners->sockets =
         base_resize(listeners->sockets, (listeners->count + 1) * sizeof *listeners->sockets);
     listeners->sockets[listeners->count++] = (struct listening_socket){fd, role};
+}
 
+static void write_address(int fd, struct buffer *out)
+{
     union server_address bound = {0};
     socklen_t length = sizeof bound;
     getsockname(fd, &bound.any, &length);
     bool v6 = bound.any.sa_family == AF_INET6;
-    log_write(NULL, LOG_LEVEL_INFO, "listening on %s%s%s:%u (%s)", v6 ? "[" : "",
-              server_address_name(&bound), v6 ? "]" : "",
-              ntohs(v6 ? bound.v6.sin6_port : bound.v4.sin_port), roles[role].name);
+    buffer_printf(out, "%s%s%s:%u", v6 ? "[" : "", server_address_name(&bound), v6 ? "]" : "",
+                  ntohs(v6 ? bound.v6.sin6_port : bound.v4.sin_port));
+}
+
+static void announce(const struct listening_socket *listener)
+{
+    struct buffer address = {0};
+    write_address(listener->fd, &address);
+    log_write(NULL, LOG_LEVEL_INFO, "listening on %s (%s)", buffer_string(&address),
+              roles[listener->role].name);
+    buffer_free(&address);
+}
+
+static bool inherit(struct listeners *listeners, int fd, const char *name, struct buffer *faults)
+{
+    enum listener_role role = 0;
+    while (role < LISTENER_ROLES && strcmp(name, roles[role].name) != 0)
+        role++;
+    if (role < LISTENER_ROLES && sd_is_socket_inet(fd, AF_UNSPEC, SOCK_STREAM, true, 0) > 0) {
+        /* Some kernels' rings answer EAGAIN on a non-blocking socket, and do not wait. */
+        fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) & ~O_NONBLOCK);
+        add(listeners, fd, role);
+        return true;
+    }
+    buffer_append_text(faults, TEXT("the inherited socket \""));
+    buffer_append_printable(faults, text_of(name));
+    buffer_printf(
+        faults, "\" %s\n",
+        role < LISTENER_ROLES
+            ? "is not a listening TCP socket; use ListenStream= with a port, and Accept=no"
+            : "has no role; set FileDescriptorName= to data, tls, metrics or probes");
+    return false;
+}
+
+/* NULL if the role has no socket. */
+static const char *override_for(const struct listeners *listeners, enum listener_role role)
+{
+    struct buffer *override = &inherited[role];
+    for (size_t i = 0; i < listeners->count; i++) {
+        if (listeners->sockets[i].role != role)
+            continue;
+        if (override->length)
+            buffer_append_char(override, ',');
+        else
+            buffer_printf(override, "server.%s=", roles[role].setting);
+        write_address(listeners->sockets[i].fd, override);
+    }
+    return override->length ? buffer_string(override) : NULL;
+}
+
+bool listeners_inherit(struct listeners *listeners, const char **overrides, size_t *override_count,
+                       struct buffer *faults)
+{
+    char **names = NULL;
+    int count = sd_listen_fds_with_names(true, &names);
+    bool usable = count >= 0;
+    if (!usable)
+        buffer_printf(faults, "cannot take the sockets in $LISTEN_FDS: %s\n", strerror(-count));
+    for (int i = 0; i < count; i++) {
+        usable &= inherit(listeners, SD_LISTEN_FDS_START + i, names[i], faults);
+        free(names[i]);
+    }
+    free(names);
+    for (enum listener_role role = 0; role < LISTENER_ROLES; role++) {
+        const char *override = override_for(listeners, role);
+        if (override)
+            overrides[(*override_count)++] = override;
+    }
+    return usable;
 }
 
 bool listeners_open(struct listeners *listeners, const struct server_settings *settings,
@@ -80,6 +154,10 @@ bool listeners_open(struct listeners *listeners, const struct server_settings *s
         [LISTENER_PROBES] = &settings->probe_listen,
     };
     for (enum listener_role role = 0; role < COUNT_OF(addresses); role++) {
+        if (inherited[role].length) {
+            log_info("inherited sockets take the place of server.%s", roles[role].setting);
+            continue;
+        }
         for (size_t i = 0; i < addresses[role]->count; i++) {
             int fd = open_socket(&addresses[role]->items[i]);
             if (fd < 0) {
@@ -90,6 +168,8 @@ bool listeners_open(struct listeners *listeners, const struct server_settings *s
             add(listeners, fd, role);
         }
     }
+    for (size_t i = 0; i < listeners->count; i++)
+        announce(&listeners->sockets[i]);
     return true;
 }
 

@@ -3,70 +3,93 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "daemon/preflight.h"
+#include "daemon/process.h"
+#include "daemon/reload_socket.h"
+#include "daemon/report.h"
 #include "daemon/startup.h"
-
-#define EXIT_USAGE 2
+#include "daemon/supervisor.h"
 
 enum action {
     ACTION_RUN = 1,
+    ACTION_CHECK,
     ACTION_PRINT_CONFIG,
+    ACTION_RELOAD,
     ACTION_HELP,
     ACTION_VERSION,
     ACTION_MISUSE
 };
 
 static const char usage[] =
-    "Usage: objcached [-c FILE] [-o section.key=value]... [--print-config]\n"
+    "Usage: objcached [-c FILE] [-o section.key=value]... [--check | --print-config]\n"
+    "       objcached --reload [--run-dir DIR]\n"
     "\n"
     "A cache for S3-compatible storage. It runs in the foreground and logs to standard error.\n"
-    "SIGTERM drains.\n"
+    "SIGTERM drains, and SIGHUP reloads.\n"
     "\n"
     "  -c, --config FILE           read settings from FILE\n"
     "  -o, --option SETTING=VALUE  set one; this beats the environment, which beats the file\n"
+    "      --check                 try the settings, directories, io_uring and origins\n"
     "      --print-config          show the settings in force, and where each came from\n"
+    "      --reload                have the running daemon reload, and wait for the outcome\n"
+    "      --run-dir DIR           that daemon's server.run_dir, if not /run/objcached\n"
     "  -h, --help                  show this help\n"
     "      --version               show the version\n"
     "\n"
     "Exit status: 0 success, 1 failure, 2 wrong usage or settings.\n"
     "\n";
 
-static enum action parse_arguments(int argc, char **argv, struct settings_input *input)
+static const char **overrides;
+static const char *run_dir;
+
+static enum action misuse(const char *fault)
+{
+    fprintf(stderr, "objcached: %s\n", fault);
+    return ACTION_MISUSE;
+}
+
+static enum action check_usage(enum action action)
+{
+    if (action == ACTION_RELOAD && (process.input.file || process.input.override_count))
+        return misuse("--reload takes no -c or -o: the daemon reads those that it started with");
+    if (run_dir && action < ACTION_RELOAD)
+        return misuse("--run-dir goes with --reload; to start there, use -o server.run_dir=DIR");
+    return action;
+}
+
+static enum action parse_arguments(int argc, char **argv)
 {
     static const struct option options[] = {
         {"config", required_argument, NULL, 'c'},
         {"option", required_argument, NULL, 'o'},
+        {"check", no_argument, NULL, ACTION_CHECK},
         {"print-config", no_argument, NULL, ACTION_PRINT_CONFIG},
+        {"reload", no_argument, NULL, ACTION_RELOAD},
+        {"run-dir", required_argument, NULL, 'r'},
         {"help", no_argument, NULL, 'h'},
         {"version", no_argument, NULL, ACTION_VERSION},
         {0},
     };
-    const char **overrides = base_zeroed((size_t)argc * sizeof(char *));
-    input->overrides = overrides;
+    overrides = base_zeroed(((size_t)argc + LISTENER_ROLES) * sizeof *overrides);
+    process.input = (struct settings_input){.overrides = overrides, .environment = environ};
     enum action action = ACTION_RUN;
     for (int option; (option = getopt_long(argc, argv, "c:o:h", options, NULL)) != -1;) {
         if (option == 'c')
-            input->file = optarg;
+            process.input.file = optarg;
         else if (option == 'o')
-            overrides[input->override_count++] = optarg;
+            overrides[process.input.override_count++] = optarg;
+        else if (option == 'r')
+            run_dir = optarg;
         else if (option == '?')
             return ACTION_MISUSE;
         else
             action = option == 'h' ? ACTION_HELP : (enum action)option;
     }
     if (optind == argc)
-        return action;
+        return check_usage(action);
     fprintf(stderr, "objcached: argument %d is not an option; a settings file goes after -c\n",
             optind);
     return ACTION_MISUSE;
-}
-
-static void print_lines(struct buffer *lines, const char *prefix)
-{
-    for (struct text rest = buffer_text(lines); rest.length;) {
-        struct text line = text_split(&rest, '\n');
-        fprintf(stderr, "%s%.*s\n", prefix, TEXT_FORMAT(line));
-    }
-    buffer_free(lines);
 }
 
 static int print(struct buffer *text)
@@ -76,36 +99,72 @@ static int print(struct buffer *text)
     return printed ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
-static int act_on_settings(enum action action, const struct settings_input *input)
+static bool load_settings(void)
 {
-    static struct settings *settings;
-    struct buffer faults = {0}, warnings = {0}, text = {0};
-    settings = settings_load(input, &faults, &warnings);
-    print_lines(&warnings, "objcached: warning: ");
-    print_lines(&faults, "objcached: ");
-    if (!settings)
+    struct buffer faults = {0}, warnings = {0};
+    process.settings = settings_load(&process.input, &faults, &warnings);
+    report_print(&faults, &warnings);
+    if (process.settings)
+        log_set_level(process.settings->server.log_level);
+    return process.settings;
+}
+
+static int run(void)
+{
+    static struct listeners listeners;
+    struct buffer faults = {0};
+    supervisor_hold_signals();
+    int status = EXIT_USAGE;
+    if (listeners_inherit(&listeners, overrides, &process.input.override_count, &faults) &&
+        load_settings())
+        status = startup_run(&listeners, &faults) ? EXIT_SUCCESS : EXIT_FAILURE;
+    report_print(&faults, NULL);
+    return status;
+}
+
+static int check(void)
+{
+    struct buffer report = {0}, faults = {0};
+    if (!load_settings())
         return EXIT_USAGE;
-    log_set_level(settings->server.log_level);
-    if (action == ACTION_PRINT_CONFIG) {
-        settings_print(settings, &text);
-        return print(&text);
-    }
-    bool succeeded = startup_run(settings, &faults);
-    print_lines(&faults, "objcached: ");
-    return succeeded ? EXIT_SUCCESS : EXIT_FAILURE;
+    preflight_run(&report, &faults);
+    bool sound = print(&report) == EXIT_SUCCESS && faults.length == 0;
+    report_print(&faults, NULL);
+    return sound ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
+static int print_config(void)
+{
+    struct buffer text = {0};
+    if (!load_settings())
+        return EXIT_USAGE;
+    settings_print(process.settings, &text);
+    return print(&text);
+}
+
+static int reload(void)
+{
+    struct buffer lines = {0};
+    int status = reload_socket_ask(run_dir ? run_dir : "/run/objcached", &lines);
+    if (status == EXIT_USAGE)
+        buffer_printf(&lines, "the reload is refused, and the old settings stay\n");
+    report_print(&lines, NULL);
+    return status;
 }
 
 int main(int argc, char **argv)
 {
-    static struct settings_input input;
     struct buffer text = {0};
-    input.environment = environ;
     clock_tick();
-    enum action action = parse_arguments(argc, argv, &input);
-    switch (action) {
-    case ACTION_MISUSE:
-        fputs("Try 'objcached --help'.\n", stderr);
-        return EXIT_USAGE;
+    switch (parse_arguments(argc, argv)) {
+    case ACTION_RUN:
+        return run();
+    case ACTION_CHECK:
+        return check();
+    case ACTION_PRINT_CONFIG:
+        return print_config();
+    case ACTION_RELOAD:
+        return reload();
     case ACTION_HELP:
         buffer_append_text(&text, text_of(usage));
         settings_help(&text);
@@ -114,6 +173,7 @@ int main(int argc, char **argv)
         buffer_append_text(&text, TEXT("objcached " OBJCACHED_VERSION "\n"));
         return print(&text);
     default:
-        return act_on_settings(action, &input);
+        fputs("Try 'objcached --help'.\n", stderr);
+        return EXIT_USAGE;
     }
 }

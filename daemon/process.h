@@ -1,11 +1,16 @@
 /* What all parts of a worker know: the settings, its number, and how it is woken. */
 #pragma once
 
+#include <openssl/types.h>
+
 #include "daemon/settings/settings.h"
 #include "io/list.h"
 
 struct process {
+    /* A reload replaces these between two callbacks. Pointers into the old ones stay valid. */
     const struct settings *settings;
+    struct settings_input input; /* where they come from */
+    SSL_CTX *tls;                /* or NULL */
     unsigned number;
 };
 

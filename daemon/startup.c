@@ -9,6 +9,7 @@
 #include "daemon/access_log.h"
 #include "daemon/control/control.h"
 #include "daemon/process.h"
+#include "daemon/reload_socket.h"
 #include "daemon/store/changes.h"
 #include "daemon/store/dirs.h"
 #include "daemon/supervisor.h"
@@ -18,7 +19,8 @@
 #include "shm/segment.h"
 
 static_assert(SETTINGS_WORKERS_MAX <= CREW_MAX && SETTINGS_ORIGINS_MAX <= CREW_ORIGINS, "crew.h");
-static_assert(SETTINGS_DIRS_MAX <= PLACE_DIRS && SETTINGS_DIRS_MAX <= COUNTERS_SHARDS, "place.h");
+static_assert(SETTINGS_DIRS_MAX <= PLACE_DIRS, "place.h");
+static_assert(SETTINGS_DIRS_MAX <= COUNTERS_SHARDS, "counters.h");
 
 static void raise_descriptor_limit(void)
 {
@@ -66,21 +68,17 @@ static bool create_segment(const struct settings *settings, int run_dir, struct 
     return false;
 }
 
-static bool open_files(const struct server_settings *server, SSL_CTX **tls, struct buffer *faults)
+static bool open_files(const struct server_settings *server, struct buffer *faults)
 {
-    if (server->tls_cert && !(*tls = tls_context_load(server->tls_cert, server->tls_key, faults)))
+    if (server->tls_cert && server->tls_key &&
+        !(process.tls = tls_context_load(server->tls_cert, server->tls_key, faults)))
         return false;
-    if (access_log_open(server->access_log))
-        return true;
-    buffer_printf(faults, "server.access_log: cannot open %s: %m\n", server->access_log);
-    return false;
+    return access_log_open(server->access_log, faults);
 }
 
-bool startup_run(const struct settings *settings, struct buffer *faults)
+bool startup_run(struct listeners *listeners, struct buffer *faults)
 {
-    static struct listeners listeners;
-    static SSL_CTX *tls;
-    process.settings = settings;
+    const struct settings *settings = process.settings;
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
     raise_descriptor_limit();
@@ -91,18 +89,19 @@ bool startup_run(const struct settings *settings, struct buffer *faults)
         return false;
     }
     int run_dir = open_run_dir(settings->server.run_dir, faults);
-    if (run_dir < 0 || !dirs_open(settings, faults) ||
-        !open_files(&settings->server, &tls, faults) ||
-        !listeners_open(&listeners, &settings->server, faults))
+    if (run_dir < 0 || !dirs_open(settings, faults) || !open_files(&settings->server, faults) ||
+        !listeners_open(listeners, &settings->server, faults))
         return false;
     clock_tick();
     if (!create_segment(settings, run_dir, faults))
         return false;
     dirs_fill_catalogs();
     changes_load();
-    if (!control_open(run_dir, faults))
+    if (!reload_socket_open(run_dir, settings->server.run_dir, faults) ||
+        !control_open(run_dir, faults))
         return false;
-    supervisor_run(&listeners, tls);
+    supervisor_run(listeners);
+    reload_socket_remove(run_dir);
     control_close(run_dir);
     unlinkat(run_dir, COUNTERS_FILE, 0);
     return true;

@@ -2,7 +2,8 @@
  * before it has touched anything, and then runs the supervisor. */
 #pragma once
 
-#include "daemon/settings/settings.h"
+#include "daemon/listeners.h"
 
-/* Returns after a clean stop, or with false and lines in `faults` if the daemon could not start. */
-bool startup_run(const struct settings *settings, struct buffer *faults);
+/* Starts from process.settings and the inherited `listeners`. Returns after a clean stop, or with
+ * false and lines in `faults` if the daemon could not start. */
+bool startup_run(struct listeners *listeners, struct buffer *faults);

@@ -10,6 +10,7 @@
 #include "daemon/control/control.h"
 #include "daemon/metrics.h"
 #include "daemon/process.h"
+#include "daemon/reload.h"
 #include "daemon/router.h"
 #include "daemon/upkeep/keeper.h"
 #include "daemon/upkeep/warmer.h"
@@ -23,6 +24,7 @@
 #define ADMIN_CONNECTIONS_MAX 256
 
 static struct server data, metrics, probes;
+static struct server *const servers[] = {&data, &metrics, &probes};
 static int signal_fd;
 
 static void reply_text(struct exchange *exchange, unsigned status, const char *type,
@@ -121,25 +123,25 @@ static void watch_signals(void)
     await_signal();
 }
 
-static void apply_timeouts(struct server *server)
+static void apply_settings(void)
 {
     const struct server_settings *settings = &process.settings->server;
-    server->idle_timeout = settings->idle_timeout;
-    server->header_timeout = settings->header_timeout;
-    server->client_timeout = settings->client_timeout;
+    for (size_t i = 0; i < COUNT_OF(servers); i++) {
+        servers[i]->idle_timeout = settings->idle_timeout;
+        servers[i]->header_timeout = settings->header_timeout;
+        servers[i]->client_timeout = settings->client_timeout;
+    }
+    data.tls = process.tls;
 }
 
-static void start_servers(const struct listeners *listeners, SSL_CTX *tls)
+static void start_servers(const struct listeners *listeners)
 {
-    data = (struct server){
-        .handle = router_handle, .observe = observe, .admit = admit_client, .tls = tls};
+    data = (struct server){.handle = router_handle, .observe = observe, .admit = admit_client};
     metrics = (struct server){.handle = handle_metrics, .admit = admit_monitor};
     probes = (struct server){.handle = handle_probe, .admit = admit_monitor};
-    struct server *servers[] = {&data, &metrics, &probes};
-    for (size_t i = 0; i < COUNT_OF(servers); i++) {
+    for (size_t i = 0; i < COUNT_OF(servers); i++)
         server_init(servers[i]);
-        apply_timeouts(servers[i]);
-    }
+    apply_settings();
     for (size_t i = 0; i < listeners->count; i++) {
         enum listener_role role = listeners->sockets[i].role;
         struct server *server = role == LISTENER_METRICS  ? &metrics
@@ -149,7 +151,7 @@ static void start_servers(const struct listeners *listeners, SSL_CTX *tls)
     }
 }
 
-void worker_run(unsigned number, const struct listeners *listeners, SSL_CTX *tls)
+void worker_run(unsigned number, const struct listeners *listeners, int channel)
 {
     static struct timer heartbeat;
     char name[32];
@@ -164,7 +166,8 @@ void worker_run(unsigned number, const struct listeners *listeners, SSL_CTX *tls
     keeper_start_all();
     warmer_start();
     control_start();
-    start_servers(listeners, tls);
+    start_servers(listeners);
+    reload_follow(channel, apply_settings);
     on_heartbeat(&heartbeat);
     while (!data.draining || !server_drained(&data) || !access_log_is_flushed()) {
         ring_turn();

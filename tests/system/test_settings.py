@@ -5,6 +5,7 @@ import re
 import pytest
 
 from harness import KIB, noise
+from harness.client import fetch
 
 
 def test_help_and_version(make_daemon):
@@ -18,6 +19,8 @@ def test_help_and_version(make_daemon):
 @pytest.mark.parametrize("arguments, named", [
     (["--frobnicate"], "frobnicate"),
     (["stray"], "--help"),
+    (["--reload"], "takes no -c or -o"),
+    (["--run-dir", "/run"], "server.run_dir"),
     (["-o", "workers"], "section.key=value"),
     (["-c", "/nonexistent/objcached.conf"], "/nonexistent/objcached.conf"),
 ])
@@ -132,5 +135,55 @@ def test_check_passes_a_sound_set_up_and_names_an_origin_that_is_down(origin, ma
 def test_check_names_a_cache_directory_that_cannot_be_used(make_daemon, tmp_path):
     (tmp_path / "file").touch()
     result = make_daemon({"cache.dirs": tmp_path / "file"}).run("--check")
-    assert result.returncode in (1, 2)
+    assert result.returncode == 1
     assert str(tmp_path / "file") in result.stdout + result.stderr
+
+
+def test_check_names_every_fault_in_one_run(make_daemon, tmp_path):
+    (tmp_path / "file").touch()
+    faulty = {"server.run_dir": tmp_path / "file/run", "server.access_log": tmp_path / "no/log",
+              "server.tls_cert": tmp_path / "no.crt", "origin.buckets": "absent"}
+    result = make_daemon({**faulty, "server.tls_key": tmp_path / "no.key",
+                          "server.tls_listen": "127.0.0.1:0"}).run("--check")
+    assert result.returncode == 1
+    for value in faulty.values():
+        assert str(value) in result.stderr
+
+
+def test_check_creates_nothing(make_daemon):
+    daemon = make_daemon()
+    daemon.settings["server.access_log"] = daemon.directory / "access.log"
+    before = sorted(daemon.directory.rglob("*"))
+    assert daemon.run("--check").returncode == 0
+    assert sorted(daemon.directory.rglob("*")) == before
+
+
+def test_check_works_beside_the_running_daemon(daemon):
+    daemon.settings["server.listen"] = "%s:%d" % daemon.address
+    result = daemon.run("--check")
+    assert result.returncode == 0 and "bucket bucket can be listed" in result.stdout
+    assert daemon.metric("upstream_requests_total") == 0
+
+
+def test_the_variables_of_s3_cache_are_enough(origin, make_daemon):
+    daemon = make_daemon()
+    disks = [daemon.directory / f"data{number}" for number in (1, 2)]
+    for disk in disks:
+        disk.mkdir()
+        (disk / "torrent").write_text("another program's")
+    daemon.settings = {"server.run_dir": daemon.run_dir}  # so that tests can run side by side
+    daemon.environment.update(
+        WEB_PORT=0, PROBE_PORT=0, PROM_PORT=0, PPROF_PORT=8082, AWS_BUCKET=origin.bucket,
+        AWS_ENDPOINT=f"127.0.0.1:{origin.port}", AWS_NO_SSL="true", AWS_REGION="us-east-1",
+        CHUNK_SIZE=65536, WORKERS=8, CACHE_ENABLED="true", CACHE_DIR=f"{daemon.directory}/data*",
+        CACHE_SHARD_SUBDIR="s3-cache", EVICTION_MAX_BYTES=268435456, EVICTION_INTERVAL="1m",
+        READAHEAD_CHUNKS=4, READAHEAD_CONCURRENCY=8, READAHEAD_TIMEOUT="30s")
+    body = origin.put("film", noise(32 * 65536)).body
+    assert daemon.start().request("GET", "/film").body == body
+    daemon.wait_until_stored(32)
+    assert daemon.request("GET", "/film").cache == "HIT"
+    assert fetch(daemon.addresses["probes"][0], "/readiness").status == 200
+    assert [labels["shard"] for labels, _ in daemon.metrics().series("shard_bytes")] == [
+        str(disk / "s3-cache") for disk in disks]
+    for disk in disks:
+        assert sorted(path.name for path in disk.iterdir()) == ["s3-cache", "torrent"]

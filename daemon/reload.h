@@ -1,0 +1,18 @@
+/* New settings in running processes. Only the supervisor reads the files. It sends each worker a
+ * snapshot and the access log over that worker's channel, a socket pair, and the worker answers
+ * when it has switched. No reload begins before the last has been answered by all. */
+#pragma once
+
+#include "io/buffer.h"
+
+/* For the supervisor. Reads and checks the settings, and puts them in force in this process.
+ * Returns a snapshot for the caller to send and close, or -1 with nothing changed. It blocks.
+ * Appends lines to `faults` and to `warnings`. */
+int reload_prepare(struct buffer *faults, struct buffer *warnings);
+
+/* False with errno set. */
+bool reload_send(int channel, int snapshot);
+bool reload_is_answered(int channel);
+
+/* For a worker. `switched` runs each time that process.settings and process.tls are new. */
+void reload_follow(int channel, void (*switched)(void));

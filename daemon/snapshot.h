@@ -1,0 +1,16 @@
+/* Settings as the supervisor accepted them, with every file that they came from: the settings
+ * file, key files and the certificate. A snapshot is a file in memory, so that whoever reads it
+ * gets the same settings, whatever has become of those files since. It holds secrets. */
+#pragma once
+
+#include <openssl/types.h>
+
+#include "daemon/settings/settings.h"
+
+/* `content` is the settings file from which `settings` were loaded, and `tls` may be NULL. Returns
+ * a descriptor, or -1 with errno set. */
+int snapshot_write(struct text content, const struct settings *settings, SSL_CTX *tls);
+
+/* Closes `fd`. The caller owns the settings and `*tls`. NULL with lines appended to `faults`.
+ * Globs in cache.dirs are left as they are: only a restart applies them. */
+struct settings *snapshot_read(int fd, SSL_CTX **tls, struct buffer *faults);
