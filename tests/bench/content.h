@@ -1,0 +1,25 @@
+/* The benchmark's objects, which follow from their paths, so that the origin stores nothing and a
+ * client can check every byte. /BUCKET/SIZE/NAME has SIZE bytes; any other key is missing.
+ *
+ * Each object is one random pattern, repeated, from a starting point of its own. The period is a
+ * prime, so a chunk served at the wrong offset does not match. */
+#pragma once
+
+#include "io/text.h"
+
+#define CONTENT_PERIOD ((size_t)1048573)
+
+struct content {
+    uint64_t size, seed;
+};
+
+/* Makes the pattern. Returns a file that holds it twice over, for sendfile(). */
+int content_init(void);
+
+/* False if there is no such object. */
+bool content_find(struct text path, struct content *content);
+
+/* Where in that file the object's bytes from `offset` are, for up to one period. */
+size_t content_position(const struct content *content, uint64_t offset);
+
+bool content_matches(const struct content *content, uint64_t offset, struct text bytes);

@@ -1,0 +1,171 @@
+"""Measures objcached beside nginx, Varnish, fio and the origin itself.
+
+The exit status is 1 if a row could not be measured. A target that falls short is only reported.
+"""
+
+import argparse
+import os
+import resource
+import shlex
+import signal
+import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import groupby
+from pathlib import Path
+
+import chart
+import host
+import report
+import rows_cold
+import rows_disk
+import rows_eviction
+import rows_hits
+import rows_s3
+import rows_scale
+from results import Result
+from run import Row, Run
+
+ROWS = {row.name: row for rows in (rows_hits, rows_disk, rows_cold, rows_eviction, rows_scale,
+                                   rows_s3) for row in rows.ROWS}
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="make bench BENCH_ARGS=", description=__doc__)
+    add = parser.add_argument
+    add("rows", nargs="*", metavar="ROW", help="the rows to run (default: all)")
+    add("--list", action="store_true", help="name the rows")
+    add("--report", action="store_true", help="only make the table and the chart again")
+    add("--rounds", type=int, help="rounds for each contender (default: 3)")
+    add("--seconds", type=int, help="the length of a timed round (default: 2)")
+    add("--quick", action="store_true", help="a tiny scale, which only shows that the rows work")
+    add("--alone", action="store_true", help="run objcached without its peers")
+    add("-o", dest="settings", action="append", default=[], metavar="SECTION.KEY=VALUE",
+        help="a setting for objcached")
+    add("--perf", action="store_true",
+        help="run `perf record -g` on the server's core during objcached's rounds")
+    add("--trace", type=Path, help="an xz file of big-endian 32-bit keys, for the trace row")
+    add("--build", type=Path, default=Path("build"), help="where the programs are")
+    add("--output", type=Path, help="where results go (default: BUILD/bench, or its folder trial/ "
+        "with --quick, --alone, --perf or -o)")
+    add("--scratch", type=Path, help="where the caches go: a real disk (default: the output)")
+    arguments = parser.parse_intermixed_args()
+    if unknown := [name for name in arguments.rows if name not in ROWS]:
+        parser.error(f"no row is called {unknown[0]}; the rows are {', '.join(ROWS)}")
+    if any(value is not None and value < 1 for value in (arguments.rounds, arguments.seconds)):
+        parser.error("--rounds and --seconds must be at least 1")
+    if len(os.sched_getaffinity(0)) < 2:
+        parser.error("the benchmark needs two CPUs")
+    return arguments
+
+
+def prepare(arguments: argparse.Namespace, stack: ExitStack) -> Run:
+    def temporary(parent: Path) -> Path:
+        parent.mkdir(parents=True, exist_ok=True)
+        directory = tempfile.TemporaryDirectory(prefix="objcached-bench-", dir=parent.resolve())
+        return Path(stack.enter_context(directory))
+
+    trial = arguments.quick or arguments.alone or arguments.perf or arguments.settings
+    output = arguments.output or arguments.build / ("bench/trial" if trial else "bench")
+    output.mkdir(parents=True, exist_ok=True)
+    server_cpu, client_cpu, *spare_cpus = sorted(os.sched_getaffinity(0))
+    return Run(
+        build=arguments.build.resolve(), output=output, ram=temporary(Path("/dev/shm")),
+        scratch=temporary(arguments.scratch or output), server_cpu=server_cpu,
+        client_cpu=client_cpu, spare_cpus=spare_cpus,
+        rounds=arguments.rounds or (1 if arguments.quick else 3),
+        seconds=arguments.seconds or (1 if arguments.quick else 2), quick=arguments.quick,
+        alone=arguments.alone, perf=arguments.perf, settings=arguments.settings,
+        trace=arguments.trace)
+
+
+def set_up_process(run: Run) -> None:
+    """Clients inherit all of this."""
+    os.sched_setaffinity(0, [run.client_cpu])
+    os.environ["PATH"] += ":/usr/sbin"
+    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def options_of(run: Run) -> str:
+    flags = [f"--{flag}" for flag in ("quick", "alone", "perf") if getattr(run, flag)]
+    return shlex.join([f"--rounds={run.rounds}", f"--seconds={run.seconds}", *flags,
+                       *(f"-o{setting}" for setting in run.settings)])
+
+
+def problem_of(error: Exception) -> str:
+    if isinstance(error, host.Skipped):
+        return f"skipped: {error}"
+    if not isinstance(error, host.Failure):
+        traceback.print_exception(error)
+    return f"failed: {error}"
+
+
+def measure(run: Run, rows: list[Row]) -> Iterator[tuple[Row, Result | str]]:
+    """Rows that share a set-up. A row that fails may have spoilt it, so the next gets a new one."""
+    with ExitStack() as stack:
+        shared = None
+        for row in rows:
+            print(f"{row.name}: {row.workload}", flush=True)
+            run.begin(row.name)
+            outcome: Result | str
+            try:
+                if shared is None:
+                    shared = stack.enter_context(row.setup(run))
+                host.finish_writeback(run.scratch)
+                outcome = row.measure(run, shared)
+            except Exception as error:
+                outcome, shared = problem_of(error), None
+                stack.close()
+            yield row, outcome
+
+
+def publish(output: Path, news: dict[str, report.Entry]) -> None:
+    merged = report.read_entries(output / "results.json") | news
+    entries = {name: merged[name] for name in ROWS if name in merged}
+    report.write_entries(output / "results.json", entries)
+    (output / "results.md").write_text(report.markdown(entries))
+    (output / "chart.svg").write_text(chart.svg(entries))
+
+
+def run_rows(run: Run, rows: list[Row]) -> list[str]:
+    """Returns the names of those that failed."""
+    machine, failed, start = host.describe(run.daemon, run.scratch), [], time.monotonic()
+    for _, group in groupby(rows, lambda row: row.setup):
+        for row, outcome in measure(run, list(group)):
+            entry = report.Entry(row.workload, machine, options_of(run))
+            if isinstance(outcome, Result):
+                entry.result = outcome
+            else:
+                entry.problem = outcome
+            if entry.problem.startswith("failed"):
+                failed.append(row.name)
+            publish(run.output, {row.name: entry})
+            print(f"{report.summary(entry)}\n    [{time.monotonic() - start:.0f} s]", flush=True)
+    return failed
+
+
+def main() -> int:
+    arguments = parse_arguments()
+    if arguments.list:
+        print("\n".join(f"{row.name:10} {row.workload}" for row in ROWS.values()))
+        return 0
+    with ExitStack() as stack:
+        run = prepare(arguments, stack)
+        set_up_process(run)
+        rows = [row for row in ROWS.values() if row.name in (arguments.rows or ROWS)]
+        failed = [] if arguments.report else run_rows(run, rows)
+        publish(run.output, {})
+    print(f"See {run.output}/results.md, results.json and chart.svg.")
+    if failed:
+        print(f"These rows failed: {' '.join(failed)}", file=sys.stderr)
+    return 1 if failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

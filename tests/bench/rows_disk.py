@@ -1,0 +1,256 @@
+"""Ranges of large objects, from RAM and from disk, and what disk work does to other hits."""
+
+import itertools
+import json
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import host
+from clients import PROBE_RATE, Load, Wrk, load, metered, objects, probe, ranges
+from host import GIB, KIB, MIB, require
+from results import P99, PER_CPU, RATE, SPEED, Figures, Result
+from run import Row, Run, no_setup
+from servers import Server
+from stage import Contenders, Stage, stage
+
+DEPTHS = {MIB: 8, 16 * KIB: 32}
+FILL_RATE = 200
+THREADS = "nginx, aio threads"
+FROM_DISK = "disk bytes per byte"
+
+
+def film_size(run: Run) -> int:
+    return run.scaled(GIB, 96 * MIB)
+
+
+def films(run: Run) -> list[str]:
+    return objects(film_size(run), range(4), "media")
+
+
+def memory_limit(run: Run) -> int:
+    return run.scaled(256 * MIB, 64 * MIB)
+
+
+def hot_objects() -> list[str]:
+    return objects(4 * KIB, range(200))
+
+
+def range_reader(run: Run, length: int, connections: int) -> Wrk:
+    return Wrk(run, ranges(films(run), film_size(run), length), connections)
+
+
+@contextmanager
+def film_stage(run: Run) -> Iterator[Stage]:
+    with stage(run) as caches:
+        caches.fill(films(run), 2)
+        caches.fill(hot_objects())
+        yield caches
+
+
+def ram_ranges(run: Run, caches: Stage) -> Result:
+    wrk = range_reader(run, 16 * KIB, 64)
+    contenders = {server.name: caches.hits(server, wrk) for server in caches.servers}
+    if nginx := caches.nginx:
+        contenders["nginx, sendfile off"] = caches.hits(nginx, wrk, nginx.copying_port)
+    result = Result(run.alternate(contenders),
+                    "nginx with slice; the better of its two set-ups counts.")
+    result.compare("hits per CPU second, to nginx", PER_CPU, result.best("nginx", PER_CPU),
+                   "at least", 2)
+    return result
+
+
+def disk_servers(caches: Stage) -> dict[str, tuple[Server, int]]:
+    servers: dict[str, tuple[Server, int]] = {
+        "objcached": (caches.objcached, caches.objcached.port)}
+    if caches.nginx:
+        servers[THREADS] = (caches.nginx, caches.nginx.threads_port)
+    return servers
+
+
+@contextmanager
+def short_of_memory(run: Run, server: Server) -> Iterator[None]:
+    host.drop_from_page_cache(server.cache_dir)
+    with server.enclosure.memory_limit(memory_limit(run)):
+        yield
+
+
+def from_disk(run: Run, length: int, reader: Callable[[], Load]) -> tuple[Load, float]:
+    """Also returns the bytes that the disk read for each byte that was asked for."""
+    before = host.disk_bytes_read(run.scratch)
+    seen = reader()
+    share = (host.disk_bytes_read(run.scratch) - before) / (seen.requests * length)
+    require(share >= 0.8, f"only {share:.0%} of the bytes came from the disk")
+    return seen, share
+
+
+def fio(run: Run, server: Server, length: int) -> Load:
+    """Buffered random reads of the server's own files, on its core and under its memory limit."""
+    with tempfile.TemporaryDirectory(dir=run.scratch) as links:
+        for number, path in enumerate(host.files_in(server.cache_dir)):
+            if path.stat().st_size >= 4 * MIB:
+                os.link(path, Path(links, str(number)))
+        output = host.output_of(server.enclosure.wrap([
+            "fio", "--readonly", "--output-format=json", "--name=read", f"--opendir={links}",
+            "--rw=randread", "--ioengine=io_uring", f"--iodepth={DEPTHS[length]}", f"--bs={length}",
+            "--file_service_type=random", "--norandommap", "--randrepeat=0", "--invalidate=0",
+            "--time_based", f"--runtime={run.seconds}"]))
+    read = json.JSONDecoder().raw_decode(output, output.index("{"))[0]["jobs"][0]["read"]
+    latency = read["clat_ns"]["percentile"]
+    return Load(read["total_ios"], read["io_bytes"], read["runtime"] / 1e3,
+                latency["50.000000"] / 1e9, latency["99.000000"] / 1e9)
+
+
+def disk(length: int, run: Run, caches: Stage) -> Result:
+    wrk = range_reader(run, length, DEPTHS[length])
+
+    def one_round(server: Server, reader: Callable[[], Load]) -> Figures:
+        with short_of_memory(run, server), caches.origin.unused():
+            seen, share = from_disk(run, length, reader)
+        return {RATE: seen.rate, SPEED: seen.rate * length / 1e6, P99: seen.p99 * 1e6,
+                FROM_DISK: share}
+
+    def serve(server: Server, port: int) -> Load:
+        with server.profiled():
+            return wrk.drive(port)
+
+    contenders: Contenders = {}
+    servers = disk_servers(caches)
+    if caches.nginx:
+        servers[f"{THREADS}, sendfile off"] = (caches.nginx, caches.nginx.copying_threads_port)
+    for name, (server, port) in servers.items():
+        host.drop_from_page_cache(server.cache_dir)
+        wrk.check_sample(port, caches.origin.port)
+        contenders[name] = partial(one_round, server, partial(serve, server, port))
+    if not run.alone:
+        contenders["fio"] = partial(one_round, caches.objcached,
+                                    partial(fio, run, caches.objcached, length))
+    result = Result(run.alternate(contenders), (
+        f"Random ranges of {4 * film_size(run) // MIB:,} MiB at depth {DEPTHS[length]}, with "
+        f"{memory_limit(run) // MIB} MiB of memory, page cache included. The better of nginx's two "
+        "set-ups counts."))
+    result.compare("rate, to fio", RATE, "fio", "at least", 0.85)
+    result.compare("rate, to nginx", RATE, result.best(THREADS, RATE), "at least", 1)
+    return result
+
+
+def probe_during(run: Run, server: Server, port: int, work: Callable[[], Load]) -> Figures:
+    """`work` lasts a second longer than a round, so that the probe sees nothing but the work."""
+    with server.profiled(), ThreadPoolExecutor() as pool:
+        begun = sum(server.cpu_seconds().values()) + 0.01
+        background = pool.submit(work)
+        host.wait_until(lambda: background.done() or sum(server.cpu_seconds().values()) > begun,
+                        "the work to begin")
+        figures = probe(run, port, hot_objects())
+        return figures | {f"{SPEED} meanwhile": background.result().megabytes_per_second}
+
+
+def compare_busy(result: Result, work: str) -> None:
+    subject, peers = f"objcached, {work}", f"nginx, {work}"
+    result.compare(f"p99 during {work}, to idle", P99, "objcached, idle", "at most", 2, subject)
+    result.compare(f"p99 during {work}, to nginx", P99, result.best(peers, P99), "below", 1,
+                   subject)
+
+
+def busy_disk(run: Run, caches: Stage) -> Result:
+    def one_round(server: Server, port: int, length: int, wrk: Wrk) -> Figures:
+        def read() -> Load:
+            return from_disk(run, length, lambda: wrk.drive(port, seconds=run.seconds + 1))[0]
+
+        with short_of_memory(run, server), caches.origin.unused():
+            load(run, port, hot_objects() * 3)
+            return probe_during(run, server, port, read)
+
+    def idle() -> Figures:
+        load(run, caches.objcached.port, hot_objects())
+        return probe(run, caches.objcached.port, hot_objects())
+
+    works = {"1 MiB reads": MIB, "16 KiB reads": 16 * KIB}
+    contenders: Contenders = {"objcached, idle": idle}
+    for work, length in works.items():
+        wrk = range_reader(run, length, DEPTHS[length])
+        for server, port in disk_servers(caches).values():
+            contenders[f"{server.name}, {work}"] = partial(one_round, server, port, length, wrk)
+    result = Result(run.alternate(contenders), (
+        f"{PROBE_RATE:,} hits of 4 KiB a second, beside the loads of the two rows from disk. "
+        "nginx has aio threads."))
+    for work in works:
+        compare_busy(result, work)
+    return result
+
+
+def busy_fill(run: Run, _: None) -> Result:
+    capacity, numbers = run.scaled(512, 64), itertools.count()
+
+    def fill(port: int, count: int, rate: int) -> Load:
+        return load(run, port, objects(MIB, itertools.islice(numbers, count)), 4, rate=rate)
+
+    def one_round(server: Server, port: int) -> Figures:
+        load(run, port, hot_objects() * 3)
+        host.finish_writeback(run.scratch)
+        count, before = FILL_RATE * (run.seconds + 1), caches.origin.count()
+        figures = probe_during(run, server, port, lambda: fill(port, count, FILL_RATE))
+        return figures | {"hot misses": caches.origin.count() - before - count}
+
+    def idle() -> Figures:
+        load(run, daemon.port, hot_objects())
+        host.finish_writeback(run.scratch)
+        return probe(run, daemon.port, hot_objects())
+
+    with stage(run, capacity=capacity * MIB) as caches:
+        daemon = caches.objcached
+        for server in caches.servers:
+            fill(server.port, capacity, 0)
+        contenders: Contenders = {"objcached, idle": idle,
+                                  "objcached, fills": partial(one_round, daemon, daemon.port)}
+        if nginx := caches.nginx:
+            contenders["nginx, fills"] = partial(one_round, nginx, nginx.port)
+            contenders["nginx, fills, aio threads"] = partial(one_round, nginx, nginx.threads_port)
+        freed = daemon.metric("eviction_bytes_freed_total")
+        result = Result(run.alternate(contenders), (
+            f"{PROBE_RATE:,} hits of 4 KiB a second, while {FILL_RATE} new objects of 1 MiB a "
+            "second enter a full cache. The better of nginx's two set-ups counts."))
+        require(daemon.metric("eviction_bytes_freed_total") > freed, "nothing was evicted")
+    compare_busy(result, "fills")
+    return result
+
+
+def fills(run: Run, _: None) -> Result:
+    size, count, numbers = 16 * MIB, run.scaled(64, 4), itertools.count()
+    unit = "CPU s/GiB"
+
+    def one_round(server: Server) -> Figures:
+        targets = objects(size, itertools.islice(numbers, count))
+        host.finish_writeback(run.scratch)
+
+        def fetch_and_store() -> Load:
+            seen = load(run, server.port, targets, 4)
+            time.sleep(0.2)  # what is written after the last reply belongs to the fill
+            return seen
+
+        seen, cpu = metered(server, fetch_and_store)
+        with caches.origin.unused():
+            load(run, server.port, targets, 4)
+        return {unit: cpu / (seen.size / GIB), SPEED: seen.megabytes_per_second}
+
+    with stage(run, capacity=(run.rounds + 2) * count * size) as caches:
+        samples = run.alternate({server.name: partial(one_round, server)
+                                 for server in caches.servers})
+    result = Result(samples, "Objects of 16 MiB on 4 connections. Writeback is not counted.")
+    result.compare("CPU per GiB, to nginx", unit, "nginx", "at most", 1)
+    return result
+
+
+ROWS = [
+    Row("ranges", "Random 16 KiB ranges of 1 GiB objects", film_stage, ram_ranges),
+    Row("disk-1m", "1 MiB hits from disk", film_stage, partial(disk, MIB)),
+    Row("disk-16k", "16 KiB hits from disk", film_stage, partial(disk, 16 * KIB)),
+    Row("busy-disk", "Hits from RAM beside the disk", film_stage, busy_disk),
+    Row("busy-fill", "Hits from RAM beside eviction", no_setup, busy_fill),
+    Row("fill", "Fills from a fast origin", no_setup, fills),
+]

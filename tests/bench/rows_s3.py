@@ -1,0 +1,122 @@
+"""Listings and uploads."""
+
+import itertools
+import random
+import re
+import shutil
+import socket
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+
+from clients import Keys, Wrk, connect, exchange, fetch, hit_figures, request_head
+from host import GIB, MIB, Failure, Skipped, output_of, require
+from results import MEMORY, P99, RATE, SPEED, Figures, Result, once
+from run import HERE, Row, Run, no_setup
+from servers import KEYS, Objcached
+from stage import Contenders, stage
+
+RGW = HERE.parent / "tools/rgw"
+LISTING = "/objects?list-type=2&prefix=folder%2F"
+
+
+def free_port_pair() -> int:
+    for port in random.sample(range(20000, 32000, 2), 100):
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)), \
+                socket.create_server(("127.0.0.1", port + 1)):
+            return port
+    raise Failure("found no two free ports for RGW")
+
+
+@contextmanager
+def rgw(run: Run) -> Iterator[tuple[int, Keys]]:
+    """On the server's core, with an empty bucket."""
+    if not shutil.which("radosgw"):
+        raise Skipped("RGW is not installed; `tests/tools/install-packages test` installs it")
+    directory, port = run.scratch / "rgw", free_port_pair()
+    try:
+        output_of(["taskset", "-c", run.server_cpu, RGW, "start", directory, port])
+        variables = dict(re.findall(r"export (\w+)=(.*)", (directory / "env").read_text()))
+        keys = variables["AWS_ACCESS_KEY_ID"], variables["AWS_SECRET_ACCESS_KEY"]
+        put_empty(run, port, keys, "/objects")
+        yield port, keys
+    finally:
+        output_of([RGW, "stop", directory])
+
+
+def put_empty(run: Run, port: int, keys: Keys, path: str) -> None:
+    status, body = fetch(run, port, request_head(path, "PUT", keys, 0))
+    require(status == 200, f"RGW answered PUT {path} with {status}: {body!r}")
+
+
+def listing(run: Run, server: tuple[int, Keys]) -> Result:
+    port, keys = server
+    names = [f"folder/part-{number:05}.parquet" for number in range(run.scaled(1000, 50))]
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda name: put_empty(run, port, keys, f"/objects/{name}"), names))
+    wrk = Wrk(run, [LISTING], 8, keys)
+
+    def cached() -> Figures:
+        def fetches() -> float:
+            return (daemon.metric("upstream_requests_total")
+                    - daemon.metric("metadata_refreshes_total"))
+
+        before = fetches()
+        figures = hit_figures(daemon, lambda: wrk.drive(daemon.port))
+        require(fetches() <= before, "these were not all hits: listings went to the origin")
+        return figures
+
+    def direct() -> Figures:
+        seen = wrk.drive(port)
+        fetch(run, port, wrk.requests[0])  # waits out the requests that wrk abandoned
+        return {RATE: seen.rate, P99: seen.p99 * 1e6}
+
+    settings = [f"origin.access_key_id={keys[0]}", f"origin.secret_access_key={keys[1]}"]
+    with Objcached(run, port, settings=settings) as daemon:
+        for each in (port, daemon.port, daemon.port):
+            status, body = fetch(run, each, wrk.requests[0])
+            require(re.findall(r"<Key>(.*?)</Key>", body.decode()) == names,
+                    f"a listing with status {status} has the wrong keys: {body[:300]!r}")
+        contenders: Contenders = {"objcached": cached} | ({} if run.alone else {"RGW": direct})
+        result = Result(run.alternate(contenders),
+                        "Signed requests on 8 connections. RGW keeps its objects in RAM.")
+    result.compare("rate, to RGW", RATE, "RGW", "at least", 20)
+    return result
+
+
+def upload(run: Run, _: None) -> Result:
+    size, block = run.scaled(GIB, 64 * MIB), random.randbytes(MIB)
+
+    def put(port: int, length: int) -> Figures:
+        head = request_head("/objects/upload", "PUT", KEYS, length)
+        before = caches.origin.count("received")
+        with connect(run, port) as connection:
+            start = time.monotonic()
+            status, body = exchange(connection, [head, *itertools.repeat(block, length // MIB)])
+            seconds = time.monotonic() - start
+        require(status == 200, f"an upload got status {status}: {body!r}")
+        require(caches.origin.count("received") - before >= length, "the origin got too few bytes")
+        return {SPEED: length / seconds / 1e6}
+
+    def through_daemon(length: int) -> Figures:
+        with daemon.profiled():
+            return put(daemon.port, length) | {MEMORY: daemon.peak_memory() / MIB}
+
+    with stage(run, nginx=False) as caches:
+        daemon = caches.objcached
+        shorter = once(through_daemon(size // 8))
+        samples = run.alternate({"objcached": lambda: through_daemon(size),
+                                 "direct": lambda: put(caches.origin.port, size)})
+    result = Result(samples | {"objcached, an eighth": shorter}, (
+        "One PUT with an unsigned payload, to an origin that discards it at loopback speed. "
+        "5 % of memory is left for noise."))
+    result.compare("speed, to direct", SPEED, "direct", "at least", 0.9)
+    result.compare("peak memory, to 128 MiB", MEMORY, "objcached, an eighth", "at most", 1.05)
+    return result
+
+
+ROWS = [
+    Row("listing", "A cached listing of 1,000 keys", rgw, listing),
+    Row("upload", "A 1 GiB upload", no_setup, upload),
+]
