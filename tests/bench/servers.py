@@ -164,7 +164,9 @@ class Objcached(Server):
         return [self.run.daemon, *(word for setting in settings for word in ("-o", setting))]
 
     def is_ready(self) -> bool:
-        return super().is_ready() and self.metric("workers") == len(self.cpus)
+        with suppress(ConnectionError):
+            return self.metric("workers") == len(self.cpus)
+        return False
 
     def metric(self, name: str) -> float:
         """The sum of the series that have this name, without the prefix."""
