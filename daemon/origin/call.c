@@ -14,6 +14,7 @@
 #define ERROR_REPLY_MAX (128 * KIB)
 #define BACKOFF_FIRST (50 * MILLISECOND)
 #define BACKOFF_MAX (2 * SECOND)
+#define DOUBTFUL_KEY_WAIT SECOND
 
 /* An attempt has one leg, and a second while it is hedged. The first to answer drops the other. */
 struct leg {
@@ -149,10 +150,9 @@ static void on_key_renewed(struct keyring_wait *wait)
         finish(call);
 }
 
-static void on_key_late(struct timer *timer)
+static void on_renewal_late(struct timer *timer)
 {
-    give_up(CONTAINER_OF(timer, struct call, timer), 503, "ServiceUnavailable",
-            "there are no credentials for it; objcached's log says why");
+    finish(CONTAINER_OF(timer, struct call, timer));
 }
 
 static bool blames_key(struct text failure)
@@ -170,14 +170,14 @@ static bool renew_key(struct call *call, unsigned status)
 {
     const struct origin_settings *origin = call->request.origin;
     struct text failure = buffer_text(&call->failure);
-    bool bare = failure_body(failure).length == 0;
+    bool bare = failure_body(failure).length == 0, certain = !bare || status == 400;
     if (call->key_renewed || (status != 400 && status != 403) || !(bare || blames_key(failure)))
         return false;
     call->key_renewed = true;
     if (keyring_key(origin).serial != call->key_serial)
         repeat_corrected(call);
-    else if (keyring_renew(&call->key_wait, origin, !bare || status == 400, on_key_renewed))
-        timer_start(&call->timer, origin->timeout, on_key_late);
+    else if (keyring_renew(&call->key_wait, origin, certain, on_key_renewed))
+        timer_start(&call->timer, certain ? origin->timeout : DOUBTFUL_KEY_WAIT, on_renewal_late);
     else
         return false;
     return true;
@@ -373,6 +373,12 @@ static void on_not_admitted(struct timer *timer)
             "all of origin.max_connections stayed in use");
 }
 
+static void on_no_key(struct timer *timer)
+{
+    give_up(CONTAINER_OF(timer, struct call, timer), 503, "ServiceUnavailable",
+            "there are no credentials for it; objcached's log says why");
+}
+
 static void on_key_found(struct keyring_wait *wait)
 {
     attempt(CONTAINER_OF(wait, struct call, key_wait));
@@ -384,9 +390,9 @@ static void attempt(struct call *call)
     struct ticket *ticket = &call->legs[0].ticket;
     enum key_state key = key_for(call).state;
     if (key == KEY_FAILED) {
-        timer_start(&call->timer, 0, on_key_late);
+        timer_start(&call->timer, 0, on_no_key);
     } else if (key == KEY_PENDING) {
-        timer_start(&call->timer, request->origin->timeout, on_key_late);
+        timer_start(&call->timer, request->origin->timeout, on_no_key);
         keyring_await(&call->key_wait, request->origin, on_key_found);
     } else if (admission_request(ticket, request->origin, request->background, on_admitted)) {
         on_admitted(ticket);

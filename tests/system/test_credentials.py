@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import os
+import signal
 
 import pytest
 
@@ -24,12 +25,12 @@ def providers(origin):
 @pytest.fixture
 def keyless(make_daemon, providers, tmp_path):
     """Starts a daemon that has no key, with HOME at tmp_path and these services in reach."""
-    def start(*services, settings=None, **variables):
+    def start(*services, settings=None, file=None, **variables):
         environment = {"AWS_ACCESS_KEY_ID": None, "AWS_SECRET_ACCESS_KEY": None, "HOME": tmp_path,
                        "AWS_ENDPOINT_URL_STS": providers.endpoint}
         for service in services:
             environment |= providers.environment(service, tmp_path)
-        daemon = make_daemon(settings, environment=environment | variables)
+        daemon = make_daemon(settings, environment=environment | variables, file=file)
         daemon.secrets = providers.secrets
         return daemon.start()
 
@@ -288,6 +289,15 @@ def test_a_lack_of_rights_does_not_flood_the_provider(origin, providers, keyless
     assert len(providers.issued) == 2
 
 
+def test_a_refusal_stays_a_refusal_while_the_provider_hangs(origin, providers, keyless):
+    daemon = keyless("CONTAINER")
+    signer(origin, daemon)
+    providers.open.clear()
+    origin.failing(status=403, code="AccessDenied")
+    assert daemon.head("note").status == 403
+    assert "cannot renew" not in daemon.log
+
+
 def test_a_rotated_file_is_read_when_the_old_key_is_refused(origin, providers, keyless, tmp_path):
     file = tmp_path / ".aws/credentials"
     file.write_text("[default]\n" + key_lines(providers, "FILE"))
@@ -331,3 +341,26 @@ def test_a_worker_that_dies_with_the_key_in_hand_costs_nothing(origin, keyless):
     doomed, other = daemon.connect_to_each_worker()
     doomed.send_get("note").worker.wait_until_gone()
     assert signer(origin, other) == "CONTAINER1"
+
+
+def test_a_rotated_file_is_noticed_while_the_old_key_still_works(origin, providers, keyless,
+                                                                 tmp_path):
+    file = tmp_path / ".aws/credentials"
+    file.write_text("[default]\n" + key_lines(providers, "FILE"))
+    daemon = keyless(settings={"server.log_level": "debug"})
+    assert signer(origin, daemon) == "FILE0"
+    file.write_text("[default]\n" + key_lines(providers, "FILE"))
+    daemon.wait_for_log("were renewed")
+    wait_until(lambda: signer(origin, daemon) == "FILE1", "the new key")
+
+
+def test_a_reload_that_changes_the_profile_changes_the_key(origin, providers, keyless, tmp_path):
+    (tmp_path / ".aws/credentials").write_text(
+        f"[one]\n{key_lines(providers, 'ONE')}[two]\n{key_lines(providers, 'TWO')}")
+    daemon = keyless(file="[origin]\nprofile = one\n")
+    clients = daemon.connect_to_each_worker()
+    assert signer(origin, clients[0]) == "ONE0"
+    (daemon.directory / "objcached.conf").write_text("[origin]\nprofile = two\n")
+    daemon.signal(signal.SIGHUP)
+    for client in clients:
+        wait_until(lambda: signer(origin, client) == "TWO1", "the new profile")
