@@ -10,7 +10,8 @@
 static const struct refusal *check_anonymous(const struct target *target,
                                              const struct operation *operation)
 {
-    if (operation->kind == OPERATION_PREFLIGHT)
+    /* Neither gets our signature. The first is harmless, and form_check() awaits the second. */
+    if (operation->kind == OPERATION_PREFLIGHT || operation->kind == OPERATION_POST_FORM)
         return NULL;
     if (process.settings->server.anonymous != ANONYMOUS_READ)
         return DENIED("Requests must be signed.");

@@ -96,6 +96,16 @@ static enum counter counter_of(const struct request *request, const struct opera
     }
 }
 
+/* Even a DELETE or a copy is not safe to repeat: it may add a second version, or fail a condition
+ * that it has met. So whether to try a write again is left to the client. */
+static const struct origin_settings *without_retries(const struct origin_settings *origin)
+{
+    static struct origin_settings copies[SETTINGS_ORIGINS_MAX];
+    copies[origin->index] = *origin;
+    copies[origin->index].retries = 0;
+    return &copies[origin->index];
+}
+
 void forward_prepare(struct forward *forward, const struct origin_settings *origin,
                      const struct request *request, const struct target *target,
                      const struct operation *operation, const struct caller *caller)
@@ -103,7 +113,7 @@ void forward_prepare(struct forward *forward, const struct origin_settings *orig
     buffer_append_text(&forward->names, target->bucket);
     buffer_append_text(&forward->names, target->key);
     forward->call = (struct call_request){
-        .origin = origin,
+        .origin = operation->only_reads ? origin : without_retries(origin),
         .method = request->method_name.data,
         .bucket = text_first(buffer_text(&forward->names), target->bucket.length),
         .key = text_after(buffer_text(&forward->names), target->bucket.length),
@@ -116,7 +126,8 @@ void forward_prepare(struct forward *forward, const struct origin_settings *orig
         return;
     }
     copy_headers(forward, &request->headers, caller, may_sign);
-    if (operation->kind == OPERATION_PREFLIGHT) {
+    if (caller->kind == CALLER_ANONYMOUS &&
+        (operation->kind == OPERATION_PREFLIGHT || operation->kind == OPERATION_POST_FORM)) {
         write_passed_path(forward);
         return;
     }

@@ -3,10 +3,13 @@
 #include <stdlib.h>
 
 #include "daemon/auth/access.h"
+#include "daemon/auth/form.h"
 #include "daemon/origin/failure.h"
+#include "daemon/process.h"
 #include "daemon/relay/trailers.h"
 #include "daemon/relay/upload.h"
 #include "daemon/write/change.h"
+#include "daemon/write/keep.h"
 
 #define ANSWER_QUEUE (256 * KIB)
 /* A batch delete is held whole. This is room for 1,000 of the longest keys, much escaped. */
@@ -17,17 +20,21 @@ struct relay {
         RELAY_HOLDING,    /* the start of the body */
         RELAY_PREPARING,  /* waiting for the disk, or to hear about trailers; nothing is read */
         RELAY_FORWARDING, /* `call` is under way */
+        RELAY_KEEPING,    /* the acknowledgement waits while the body is cached */
         RELAY_ENDING,     /* sending what is left of the answer */
     } state;
     struct exchange *exchange;
     enum operation_effect effect;
     const struct client_settings *client; /* if the caller is held to grants */
+    bool checks_form;                     /* the caller's signature is in the body */
     struct forward forward;
     struct upload upload;
     struct trailers_question question;
     struct change change;
+    struct keep *keep; /* or NULL */
     struct call *call;
     struct buffer queued, sending, failure; /* of the answer */
+    micros read_started;
     bool is_reading, is_sending, client_left;
 };
 
@@ -39,6 +46,7 @@ static void release(struct relay *relay)
     forward_free(&relay->forward);
     upload_free(&relay->upload);
     change_free(&relay->change);
+    keep_free(relay->keep);
     buffer_free(&relay->queued);
     buffer_free(&relay->sending);
     buffer_free(&relay->failure);
@@ -107,7 +115,10 @@ static void on_sent(struct exchange *exchange, bool ok)
 /* The head goes out with the first bytes of the body, or at the end. */
 static void on_head(void *owner, const struct transfer_reply *reply)
 {
-    struct exchange *exchange = ((struct relay *)owner)->exchange;
+    struct relay *relay = owner;
+    struct exchange *exchange = relay->exchange;
+    if (relay->keep)
+        keep_note_reply(relay->keep, &reply->headers);
     exchange_begin(exchange, reply->status);
     for (size_t i = 0; i < reply->headers.count; i++) {
         struct header field = reply->headers.fields[i];
@@ -136,11 +147,19 @@ static void on_done(void *owner, struct text failure)
     struct relay *relay = owner;
     relay->call = NULL;
     buffer_append_text(&relay->failure, failure);
-    end(relay);
+    if (!relay->keep || failure.length || !relay->upload.complete || relay->exchange->committed) {
+        end(relay);
+        return;
+    }
+    change_end(&relay->change);
+    relay->state = RELAY_KEEPING;
+    keep_finish(relay->keep);
 }
 
 static bool queue_has_room(const struct relay *relay)
 {
+    if (relay->state == RELAY_FORWARDING && relay->keep && keep_is_behind(relay->keep))
+        return false;
     bool holds_batch = relay->state == RELAY_HOLDING && relay->effect == OPERATION_CHANGES_BATCH;
     return upload_queued(&relay->upload).length < (holds_batch ? BATCH_MAX : UPLOAD_QUEUE);
 }
@@ -150,6 +169,7 @@ static void read_body(struct relay *relay)
     if (relay->is_reading || relay->upload.complete || !queue_has_room(relay))
         return;
     relay->is_reading = true;
+    relay->read_started = clock_now();
     exchange_read_body(relay->exchange, on_body);
 }
 
@@ -181,10 +201,27 @@ static void on_trailers_known(struct trailers_question *question, bool taken)
     change_begin(&relay->change, on_change_begun);
 }
 
-static const struct refusal *gather_change(struct relay *relay)
+static struct text batch_of(const struct relay *relay)
+{
+    return relay->upload.complete ? upload_queued(&relay->upload) : TEXT("");
+}
+
+/* The part of authorisation that the request's head could not settle. */
+static const struct refusal *check_body(const struct relay *relay)
 {
     const struct call_request *call = &relay->forward.call;
-    struct text body = relay->upload.complete ? upload_queued(&relay->upload) : TEXT("");
+    const struct headers *headers = &relay->exchange->request.headers;
+    if (relay->checks_form)
+        return form_check(call->origin, headers_find(headers, TEXT("content-type")),
+                          upload_queued(&relay->upload));
+    if (relay->client && relay->effect == OPERATION_CHANGES_BATCH)
+        return access_check_batch(relay->client, call->bucket, batch_of(relay));
+    return NULL;
+}
+
+static void gather_change(struct relay *relay)
+{
+    const struct call_request *call = &relay->forward.call;
     change_init(&relay->change, call->origin, call->bucket);
     switch (relay->effect) {
     case OPERATION_CHANGES_NOTHING:
@@ -196,16 +233,15 @@ static const struct refusal *gather_change(struct relay *relay)
         change_add_bucket(&relay->change);
         break;
     case OPERATION_CHANGES_BATCH:
-        change_add_batch(&relay->change, body);
-        return relay->client ? access_check_batch(relay->client, call->bucket, body) : NULL;
+        change_add_batch(&relay->change, batch_of(relay));
     }
-    return NULL;
 }
 
 static void prepare(struct relay *relay)
 {
     relay->state = RELAY_PREPARING;
-    const struct refusal *refusal = gather_change(relay);
+    const struct refusal *refusal = check_body(relay);
+    gather_change(relay);
     if (refusal)
         refuse(relay, refusal);
     else if (upload_awaits_checksum(&relay->upload))
@@ -214,15 +250,21 @@ static void prepare(struct relay *relay)
         on_trailers_known(&relay->question, false);
 }
 
+/* SDKs try again after the first, and not after the second. */
+static const struct refusal *why_unreadable(const struct relay *relay)
+{
+    if (clock_now() - relay->read_started >= process.settings->server.client_timeout)
+        return REFUSAL(400, "RequestTimeout", "No more of the body came in server.client_timeout.");
+    return REFUSAL(400, "IncompleteBody", "The body was cut short, or its framing is malformed.");
+}
+
 static void on_body(struct exchange *exchange, bool ok)
 {
     struct relay *relay = exchange->owner;
     relay->is_reading = false;
     if (relay->state == RELAY_ENDING)
         return;
-    const struct refusal *refusal =
-        ok ? upload_receive(&relay->upload)
-           : REFUSAL(400, "IncompleteBody", "The body was cut short, malformed or too slow.");
+    const struct refusal *refusal = ok ? upload_receive(&relay->upload) : why_unreadable(relay);
     if (refusal) {
         refuse(relay, refusal);
         return;
@@ -232,6 +274,34 @@ static void on_body(struct exchange *exchange, bool ok)
     read_body(relay);
     if (relay->state == RELAY_HOLDING && !relay->is_reading)
         prepare(relay);
+}
+
+static void on_content(struct upload *upload, struct text content)
+{
+    keep_add(CONTAINER_OF(upload, struct relay, upload)->keep, content);
+}
+
+static void on_keep_caught_up(void *owner)
+{
+    struct relay *relay = owner;
+    if (relay->state == RELAY_FORWARDING)
+        read_body(relay);
+}
+
+static void on_kept(void *owner)
+{
+    end(owner);
+}
+
+static const struct refusal *start_put(struct relay *relay, const struct target *target)
+{
+    static const struct keep_events events = {on_keep_caught_up, on_kept};
+    if (!upload_is_announced(&relay->upload))
+        return REFUSAL(411, "MissingContentLength", "The request needs a Content-Length.");
+    relay->keep = keep_start(target, relay->upload.payload.length, &events, relay);
+    if (relay->keep)
+        relay->upload.observe = on_content;
+    return NULL;
 }
 
 static struct relay *relay_new(struct exchange *exchange, const struct target *target,
@@ -254,8 +324,12 @@ void relay_operation(struct exchange *exchange, const struct target *target,
         forward(relay);
         return;
     }
-    const struct refusal *refusal = upload_start(&relay->upload, &exchange->request, caller,
-                                                 forward_is_unsigned(&relay->forward));
+    bool as_it_is = forward_is_unsigned(&relay->forward);
+    relay->checks_form = as_it_is && target->origin->credentials != CREDENTIALS_PASSTHROUGH;
+    const struct refusal *refusal =
+        upload_start(&relay->upload, &exchange->request, caller, as_it_is);
+    if (!refusal && !as_it_is && operation->kind == OPERATION_PUT_OBJECT)
+        refusal = start_put(relay, target);
     if (refusal)
         refuse(relay, refusal);
     else

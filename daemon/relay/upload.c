@@ -27,6 +27,12 @@ const struct refusal *upload_start(struct upload *upload, const struct request *
                             : REFUSAL(501, "NotImplemented", "That checksum is not available.");
 }
 
+bool upload_is_announced(const struct upload *upload)
+{
+    const struct request *request = upload->request;
+    return request->body_length || headers_find(&request->headers, TEXT("content-length")).data;
+}
+
 static void enqueue(struct upload *upload, struct text content)
 {
     buffer_append_text(&upload->filling, content);
@@ -136,9 +142,7 @@ static void describe_content(struct upload *upload, struct forward *forward, boo
 void upload_describe(struct upload *upload, struct forward *forward, bool trailers)
 {
     const struct request *request = upload->request;
-    /* Whether a PUT may lack a length is for the origin to say. */
-    forward->call.has_body =
-        request->body_length || headers_find(&request->headers, TEXT("content-length")).data;
+    forward->call.has_body = upload_is_announced(upload);
     if (upload->as_it_is)
         forward->call.body_length = request->body_length;
     else

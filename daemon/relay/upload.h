@@ -34,6 +34,9 @@ struct upload {
 const struct refusal *upload_start(struct upload *upload, const struct request *request,
                                    const struct caller *caller, bool as_it_is);
 
+/* Whether the request has a length, if only of zero, or is in chunks. */
+bool upload_is_announced(const struct upload *upload);
+
 /* Takes the bytes that exchange_read_body() has delivered. Nothing may follow a refusal. */
 const struct refusal *upload_receive(struct upload *upload);
 

@@ -25,6 +25,7 @@ enum operation_kind {
     OPERATION_GET_LOCATION,
     OPERATION_LIST_BUCKETS,
     OPERATION_PUT_OBJECT, /* the body is the whole of the new object */
+    OPERATION_POST_FORM,  /* a browser's upload, which may have its signature in its body */
     OPERATION_PREFLIGHT,  /* a browser's CORS question, which is never signed */
 };
 

@@ -1,0 +1,297 @@
+"""Bodies on their way to the origin, and its answers on their way back."""
+
+import re
+import threading
+
+import pytest
+
+from harness import MIB, noise, wait_until
+from harness.daemon import SANITIZED
+from harness.origin.messages import document
+from harness.signing import (SIGNED_CHUNKS, SIGNED_TRAILER, UNSIGNED_TRAILER, Caller, batch_of,
+                             crc32, sha256)
+
+# The first is held whole before the origin is asked, and the second is streamed.
+SMALL, LARGE = b"7 bytes", noise(MIB + 123)
+BODIES = pytest.mark.parametrize("body", [SMALL, LARGE], ids=["small", "large"])
+
+
+@pytest.fixture
+def owner(origin, daemon):
+    return Caller(daemon.connect(), origin)
+
+
+def test_a_put_reaches_the_origin_as_it_was_meant(origin, owner):
+    headers = {"Content-Type": "text/plain", "Content-Encoding": "gzip",
+               "x-amz-meta-note": "two  spaces", "x-amz-meta-empty": ""}
+    reply = owner.put("a b+c", LARGE, headers)
+    version, (request,) = origin.find("a b+c"), origin.requests
+    assert version.body == LARGE and headers.items() <= version.headers.items()
+    assert request.headers["x-amz-content-sha256"] == sha256(LARGE)
+    assert reply.headers["ETag"] == version.etag and reply.headers["x-amz-request-id"]
+    reply = owner.get("a b+c", {"Range": "bytes=2-5"})
+    assert (reply.body, reply.headers["x-amz-meta-note"]) == (LARGE[2:6], "two  spaces")
+
+
+def test_each_framing_gives_the_same_object(origin, owner):
+    for form in (UNSIGNED_TRAILER, SIGNED_CHUNKS, SIGNED_TRAILER):
+        for body in (b"", SMALL, LARGE):
+            for given, stored in [({}, None), ({"Content-Encoding": "gzip,aws-chunked"}, "gzip")]:
+                request = owner.render_chunks("a", body, form, headers=given)
+                assert owner.exchange(request).status == 200
+                version = origin.find("a")
+                assert version.body == body
+                assert version.headers.get("Content-Encoding") == stored
+                assert version.headers.get("x-amz-checksum-crc32") == \
+                    (crc32(body) if "TRAILER" in form else None)
+    assert len(origin.seen(method="POST")) == 1, "the worker asks about trailers only once"
+
+
+@BODIES
+def test_a_body_of_unknown_length_is_passed_on(origin, owner, body):
+    headers = {**owner.sign("PUT", "/bucket/a", body=body), "Transfer-Encoding": "chunked"}
+    head = owner.connection.render("PUT", "/bucket/a", headers)
+    assert owner.exchange(head + b"%x\r\n%s\r\n0\r\n\r\n" % (len(body), body)).status == 200
+    assert origin.find("a").body == body
+
+
+@BODIES
+def test_the_old_object_survives_a_bad_body(origin, daemon, body):
+    def bad_last_signature(owner):
+        request = owner.render_chunks("a", body, SIGNED_CHUNKS)
+        return request[:-68] + b"0" * 64 + b"\r\n\r\n"
+
+    def wrong_hash(owner):
+        return owner.render("PUT", "/bucket/a", {"x-amz-content-sha256": sha256(b"other")}, body)
+
+    def wrong_checksum(owner):
+        return owner.render_chunks("a", body, UNSIGNED_TRAILER, checksum=crc32(b"other"))
+
+    origin.put("a", b"old")
+    for render, error in [(bad_last_signature, (403, "SignatureDoesNotMatch")),
+                          (wrong_hash, (400, "XAmzContentSHA256Mismatch")),
+                          (wrong_checksum, (400, "BadDigest"))]:
+        owner = Caller(daemon.connect(), origin)
+        assert owner.exchange(render(owner)).error == error
+    owner = Caller(daemon.connect(), origin)
+    owner.connection.send_raw(owner.render("PUT", "/bucket/a", body=body)[:-1]).half_close()
+    assert owner.connection.response().error == (400, "IncompleteBody")
+    assert daemon.get("a").body == origin.find("a").body == b"old"
+
+
+@BODIES
+def test_an_origin_that_predates_trailers_gets_good_bytes_and_no_bad_ones(rgw, start, body):
+    daemon = start(origin=rgw)
+    for form in (UNSIGNED_TRAILER, SIGNED_TRAILER):
+        owner = Caller(daemon.connect(), rgw)
+        assert owner.exchange(owner.render_chunks(form, body, form)).status == 200
+        bad = owner.render_chunks(form, body[::-1], form, checksum=crc32(body))
+        assert owner.exchange(bad).error == (400, "BadDigest")
+        assert rgw.s3.get_object(Bucket=rgw.bucket, Key=form)["Body"].read() == body
+
+
+def test_each_put_on_a_connection_is_told_to_continue(origin, owner):
+    for body in (b"", b"", SMALL):
+        request = owner.render("PUT", "/bucket/a", {"Expect": "100-continue"}, body)
+        owner.connection.send_raw(request[:len(request) - len(body)])
+        assert owner.connection.response().status == 100
+        assert owner.exchange(body).status == 200
+        assert origin.find("a").body == body
+
+
+def test_a_refused_put_is_not_told_to_continue(daemon):
+    reply = daemon.request("PUT", "/bucket/a", {"Expect": "100-continue", "Content-Length": 5})
+    assert reply.error == (403, "AccessDenied")
+
+
+def test_a_put_needs_a_length(owner):
+    assert owner.request("PUT", "/bucket/a").error == (411, "MissingContentLength")
+
+
+def test_a_client_that_stalls_is_told_so(origin, start):
+    owner = Caller(start({"server.client_timeout": "200ms"}).connect(), origin)
+    request = owner.render("PUT", "/bucket/a", body=SMALL)
+    assert owner.exchange(request[:-1]).error == (400, "RequestTimeout")
+
+
+def test_the_origin_decides_a_conditional_put(origin, owner):
+    cached = origin.put("a", b"old").etag
+    assert owner.get("a").body == b"old"
+    origin.put("a", b"changed at the origin")
+    assert owner.put("a", b"new", {"If-Match": cached}).error == (412, "PreconditionFailed")
+    assert owner.get("a").body == b"changed at the origin"
+    origin.delete("a")
+    assert owner.put("a", b"new", {"If-None-Match": "*"}).status == 200
+
+
+@pytest.mark.parametrize("method, target, headers, body", [
+    ("PUT", "/bucket/a", {}, SMALL),
+    ("PUT", "/bucket/a", {"If-None-Match": "*"}, b""),
+    ("PUT", "/bucket/a", {"x-amz-copy-source": "bucket/b"}, b""),
+    ("DELETE", "/bucket/a", {}, None),
+    ("POST", "/bucket/a?uploads=", {}, None),
+])
+def test_a_failed_write_is_relayed_and_not_repeated(origin, owner, method, target, headers, body):
+    origin.failing("a")
+    assert owner.request(method, target, headers, body).error == (500, "InternalError")
+    assert len(origin.seen("a")) == 1
+
+
+def test_an_upload_takes_constant_memory_while_the_origin_lags(origin, start):
+    daemon = start({"server.workers": 1})
+    (worker,), owner = daemon.workers(), Caller(daemon.connect(), origin)
+    owner.put("warm-up", LARGE)
+    before, body = worker.private_bytes, bytes(64 * MIB)
+    with origin.stalled("a") as stall:
+        owner.send("PUT", "/bucket/a", {"x-amz-content-sha256": "UNSIGNED-PAYLOAD"}, body)
+        stall.wait_until_reached()
+        assert SANITIZED or worker.private_bytes - before < 4 * MIB
+    assert owner.connection.response().status == 200
+    assert origin.find("a").body == body
+
+
+# Invalidation
+
+
+def listed(daemon, query):
+    return re.findall(r"<(?:Key|Prefix)>([^<]+)<", daemon.get("", query=query).body.decode())
+
+
+def complete_upload(owner):
+    """Uploads one part, and returns the request that completes it."""
+    started = owner.request("POST", "/bucket/x/y/a?uploads=").body.decode()
+    upload = re.search("<UploadId>(.*)</UploadId>", started)[1]
+    owner.put("x/y/a", b"new", query=f"partNumber=1&uploadId={upload}")
+    parts = b"<Complete><Part><PartNumber>1</PartNumber></Part></Complete>"
+    return "POST", f"/bucket/x/y/a?uploadId={upload}", None, parts
+
+
+WRITES = {
+    "put": lambda _: ("PUT", "/bucket/x/y/a", None, b"new"),
+    "copy": lambda _: ("PUT", "/bucket/x/y/a", {"x-amz-copy-source": "bucket/source"}, b""),
+    "complete": complete_upload,
+}
+
+
+@pytest.mark.parametrize("write", WRITES)
+def test_a_new_key_shows_in_every_listing_above_it(origin, daemon, owner, write):
+    def views():
+        return [daemon.get("x/y/a").status, listed(daemon, "delimiter=/"),
+                listed(daemon, "list-type=2&prefix=x/&delimiter=/"), listed(daemon, "prefix=x/y/")]
+
+    origin.put("source", b"new")
+    empty = [404, ["source"], ["x/"], ["x/y/"]]
+    for removal in [("DELETE", "/bucket/x/y/a"),
+                    ("POST", "/bucket?delete=", None, batch_of("b", "x/y/a"))]:
+        assert views() == empty
+        assert owner.request(*WRITES[write](owner)).status == 200
+        assert views() == [200, ["source", "x/"], ["x/", "x/y/"], ["x/y/", "x/y/a"]]
+        assert owner.request(*removal).status in (200, 204)
+    assert views() == empty
+
+
+@pytest.mark.parametrize("write", WRITES)
+def test_what_is_read_during_a_write_does_not_outlive_it(origin, daemon, owner, write):
+    origin.put("source", b"new")
+    origin.put("x/y/a", b"old")
+    request = WRITES[write](owner)
+    with origin.stalled(method=request[0]) as stall:
+        owner.send(*request)
+        stall.wait_until_reached()
+        assert daemon.get("x/y/a").body == b"old"
+    assert owner.connection.response().finish().status == 200
+    assert daemon.get("x/y/a").body == b"new"
+
+
+def test_a_fill_from_before_a_write_is_not_joined_after_it(origin, daemon, owner):
+    origin.put("a", b"old")
+    with origin.stalled("a", answered=True, method="GET", times=1) as stall:
+        early = daemon.connect().send_get("a")
+        stall.wait_until_reached()
+        owner.put("a", b"new")
+        assert daemon.get("a").body == b"new"
+    assert early.response().body in (b"old", b"new")
+    assert daemon.get("a").body == b"new"
+
+
+@pytest.mark.parametrize("root", ["CopyObjectResult", "Error"])
+def test_a_copy_that_answers_200_early_is_invalidated_when_its_result_comes(origin, daemon, owner,
+                                                                            root):
+    def copy_slowly(request, answer):
+        def finish_copy():
+            go_on.wait()
+            origin.put("a", b"new")
+
+        reply = document(root, [("Code", "InternalError")])
+        reply.body = b" " + reply.body + b" "
+        reply.interruptions = {1: finish_copy, len(reply.body) - 1: end.wait}
+        return reply
+
+    go_on, end = threading.Event(), threading.Event()
+    result = document(root, [("Code", "InternalError")]).body
+    origin.put("a", b"old")
+    origin.hooked(copy_slowly, method="PUT")
+    reply = owner.send("PUT", "/bucket/a", {"x-amz-copy-source": "bucket/b"}, b"").response()
+    try:
+        assert (reply.status, reply.read(1)) == (200, b" ")
+        assert daemon.get("a").body == b"old"
+        go_on.set()
+        assert reply.read(len(result)) == result
+        assert daemon.get("a").body == b"new"
+    finally:
+        go_on.set()
+        end.set()
+
+
+def test_a_write_whose_outcome_is_lost_is_invalidated(origin, daemon, owner):
+    origin.put("a", b"old")
+    origin.resetting("a", after=0, operation="CopyObject")
+    origin.put("b", b"new")
+    with origin.stalled("a", method="PUT") as stall:
+        owner.send("PUT", "/bucket/a", {"x-amz-copy-source": "bucket/b"}, b"")
+        stall.wait_until_reached()
+        assert daemon.get("a").body == b"old"
+    assert owner.connection.response().error == (502, "BadGateway")
+    assert daemon.get("a").body == b"new"
+
+
+@pytest.mark.parametrize("who", ["client", "worker"])
+def test_a_write_is_invalidated_though_its_sender_is_gone(origin, daemon, owner, who):
+    origin.put("a", b"old")
+    with origin.stalled("a", method="PUT") as stall:
+        owner.send("PUT", "/bucket/a", body=b"new")
+        stall.wait_until_reached()
+        if who == "client":
+            owner.connection.reset()
+        assert daemon.get("a").body == b"old"
+        if who == "worker":
+            origin.put("a", b"new")
+            daemon.kill_worker(daemon.worker_of(owner.connection))
+    wait_until(lambda: daemon.get("a").body == b"new", "the write to be seen")
+
+
+@pytest.mark.parametrize("kill", [False, True])
+def test_a_write_is_remembered_across_a_restart(origin, start, kill):
+    daemon = start({"metadata.ttl": "forever"})
+    origin.put("a", b"old")
+    daemon.get("a")
+    daemon.wait_until_stored(1)
+    Caller(daemon.connect(), origin).put("a", b"new")
+    assert daemon.restart(kill).get("a").body == b"new"
+
+
+def test_a_bucket_setting_outdates_its_objects_headers(origin, daemon, owner):
+    version = origin.put("a", b"content")
+    assert "x-amz-expiration" not in daemon.get("a").headers
+    version.headers["x-amz-expiration"] = 'rule-id="soon"'
+    owner.request("PUT", "/bucket?lifecycle=", body=b"<LifecycleConfiguration/>")
+    assert daemon.get("a").headers["x-amz-expiration"] == 'rule-id="soon"'
+
+
+def test_a_write_leaves_other_keys_cached(origin, daemon, owner):
+    origin.put("a", b"content")
+    daemon.get("a")
+    daemon.wait_until_stored(1)
+    owner.put("b", b"new")
+    owner.request("POST", "/bucket?delete=", body=batch_of(*(f"c{n}" for n in range(1000))))
+    assert daemon.get("a").cache == "HIT"
