@@ -1,15 +1,17 @@
 """Bodies on their way to the origin, and its answers on their way back."""
 
 import re
+import select
 import threading
 
 import pytest
 
 from harness import MIB, noise, wait_until
 from harness.daemon import SANITIZED
-from harness.origin.messages import document
+from harness.origin.messages import S3Error, document
 from harness.signing import (SIGNED_CHUNKS, SIGNED_TRAILER, UNSIGNED_TRAILER, Caller, batch_of,
                              crc32, sha256)
+from harness.wait import PATIENCE
 
 # The first is held whole before the origin is asked, and the second is streamed.
 SMALL, LARGE = b"7 bytes", noise(MIB + 123)
@@ -137,17 +139,32 @@ def test_a_failed_write_is_relayed_and_not_repeated(origin, owner, method, targe
     assert len(origin.seen("a")) == 1
 
 
-def test_an_upload_takes_constant_memory_while_the_origin_lags(origin, start):
+def test_an_origin_that_lags_holds_the_client_back(origin, start):
     daemon = start({"server.workers": 1})
     (worker,), owner = daemon.workers(), Caller(daemon.connect(), origin)
     owner.put("warm-up", LARGE)
-    before, body = worker.private_bytes, bytes(64 * MIB)
-    with origin.stalled("a") as stall:
-        owner.send("PUT", "/bucket/a", {"x-amz-content-sha256": "UNSIGNED-PAYLOAD"}, body)
-        stall.wait_until_reached()
-        assert SANITIZED or worker.private_bytes - before < 4 * MIB
-    assert owner.connection.response().status == 200
+    before, body, go_on = worker.private_bytes, bytes(64 * MIB), threading.Event()
+    origin.before_body = lambda _: go_on.wait(PATIENCE) and None
+    headers = {"x-amz-content-sha256": "UNSIGNED-PAYLOAD"}
+    rest = memoryview(owner.render("PUT", "/bucket/a", headers, body))
+    sock = owner.connection.socket
+    while rest and select.select([], [sock], [], 0.3)[1]:
+        rest = rest[sock.send(rest):]
+    assert len(rest) > len(body) / 2
+    go_on.set()
+    assert owner.exchange(rest).status == 200
     assert origin.find("a").body == body
+    assert SANITIZED or worker.private_bytes - before < 4 * MIB
+
+
+def test_an_answer_that_comes_before_the_upload_ends_is_relayed(origin, daemon, owner):
+    origin.before_body = lambda _: S3Error(400, "EntityTooLarge", {"Connection": "close"}).reply
+    rest = memoryview(owner.render("PUT", "/bucket/a", body=bytes(64 * MIB)))
+    sock = owner.connection.socket
+    while not select.select([sock], [sock], [], PATIENCE)[0]:
+        rest = rest[sock.send(rest[:65536]):]
+    assert rest
+    assert owner.connection.response().error == (400, "EntityTooLarge")
 
 
 # Invalidation

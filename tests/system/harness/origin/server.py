@@ -75,6 +75,7 @@ class Origin(Operations, Faults):
         self.keys = {self.access_key_id: (self.secret_access_key, None)}  # secret, session token
         self.public = False  # whether unsigned requests are served
         self.clock_offset = 0  # seconds
+        self.before_body = lambda request: None  # may wait, or return a Reply that closes
         self.requests = []
         self.refusals = []  # requests with bad credentials; any left at the end fail the test
         self.lock = threading.RLock()
@@ -189,8 +190,10 @@ class Origin(Operations, Faults):
         with self.lock:
             self.requests.append(request)
             faults = [fault for fault in self.faults if fault.claim(request)]
-        request.body = read_body(stream, request.headers)
-        reply = self._refusal(request) or self._answer(request, faults)
+        reply = self.before_body(request)
+        if not reply:
+            request.body = read_body(stream, request.headers)
+            reply = self._refusal(request) or self._answer(request, faults)
         request.status = reply.status
 
         span = reply.span or range(len(reply.body))
