@@ -1,11 +1,34 @@
 #include "daemon/router.h"
 
+#include <stdlib.h>
+
 #include "daemon/auth/access.h"
+#include "daemon/credentials/keyring.h"
 #include "daemon/list/list.h"
 #include "daemon/read/read.h"
 #include "daemon/relay/buckets.h"
 #include "daemon/relay/relay.h"
 #include "http/s3/error.h"
+
+struct postponed {
+    struct keyring_wait wait;
+    struct exchange *exchange;
+};
+
+static void on_key_searched_for(struct keyring_wait *wait)
+{
+    struct postponed *postponed = CONTAINER_OF(wait, struct postponed, wait);
+    router_handle(postponed->exchange);
+    free(postponed);
+}
+
+/* A search for a key always ends, and only a worker's first requests come before it has. */
+static void postpone(struct exchange *exchange, const struct origin_settings *origin)
+{
+    struct postponed *postponed = base_zeroed(sizeof *postponed);
+    postponed->exchange = exchange;
+    keyring_await(&postponed->wait, origin, on_key_searched_for);
+}
 
 static void dispatch(struct exchange *exchange, const struct target *target,
                      const struct operation *operation, const struct caller *caller)
@@ -38,6 +61,12 @@ void router_handle(struct exchange *exchange)
     struct operation operation = target_operation(&target, &exchange->request);
     struct caller caller;
     const struct refusal *refusal = caller_identify(&caller, &exchange->request, &target);
+    const struct origin_settings *awaited =
+        caller_awaits(&caller, &target, operation.kind == OPERATION_POST_FORM);
+    if (awaited) {
+        postpone(exchange, awaited);
+        return;
+    }
     if (!refusal)
         refusal = access_check(&caller, &target, &operation);
     if (refusal)

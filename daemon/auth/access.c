@@ -111,6 +111,7 @@ const struct refusal *access_check_batch(const struct client_settings *client, s
 bool access_shows_bucket(const struct caller *caller, const struct origin_settings *origin,
                          struct text bucket)
 {
-    return settings_origin(process.settings, bucket) == origin &&
+    const struct origin_settings *serving = settings_origin(process.settings, bucket);
+    return serving && serving->index == origin->index &&
            (!caller->client || grants_mention(caller->client, bucket));
 }

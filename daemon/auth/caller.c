@@ -1,26 +1,30 @@
 #include "daemon/auth/caller.h"
 
+#include "daemon/credentials/keyring.h"
 #include "daemon/process.h"
 
-static bool has_key(const struct origin_settings *origin, struct text access_key_id)
+/* Absent unless the origin signs with this key id. */
+static struct text secret_at(const struct origin_settings *origin, struct text access_key_id)
 {
-    return origin->credentials != CREDENTIALS_PASSTHROUGH && origin->access_key_id &&
-           text_equal(text_of(origin->access_key_id), access_key_id);
+    struct key key = keyring_key(origin);
+    bool is_ours = key.state == KEY_READY && text_equal(text_of(key.id), access_key_id);
+    return is_ours ? text_of(key.secret) : TEXT_NONE;
 }
 
 bool caller_owns(const struct caller *caller, const struct origin_settings *origin)
 {
-    return caller->kind == CALLER_OWNER && has_key(origin, caller->signature.access_key_id) &&
-           text_equal(text_of(origin->secret_access_key), caller->secret);
+    if (caller->kind != CALLER_OWNER)
+        return false;
+    struct text secret = secret_at(origin, caller->signature.access_key_id);
+    return secret.data && text_equal(secret, caller->secret);
 }
 
 static bool try_origin(struct caller *caller, const struct origin_settings *origin)
 {
-    if (!has_key(origin, caller->signature.access_key_id))
-        return false;
-    caller->kind = CALLER_OWNER;
-    caller->secret = text_of(origin->secret_access_key);
-    return true;
+    caller->secret = secret_at(origin, caller->signature.access_key_id);
+    if (caller->secret.data)
+        caller->kind = CALLER_OWNER;
+    return caller->secret.data != NULL;
 }
 
 static bool try_client(struct caller *caller, const struct client_settings *client)
@@ -48,6 +52,19 @@ static bool find_key(struct caller *caller, const struct origin_settings *addres
     return false;
 }
 
+const struct origin_settings *caller_awaits(const struct caller *caller,
+                                            const struct target *target, bool has_form)
+{
+    bool may_be_owner = caller->is_stranger || (caller->kind == CALLER_ANONYMOUS && has_form);
+    for (size_t i = 0; may_be_owner && i < process.settings->origin_count; i++) {
+        const struct origin_settings *origin = &process.settings->origins[i];
+        bool is_addressed = origin == target->origin || target->bucket.length == 0;
+        if (is_addressed && keyring_key(origin).state == KEY_PENDING)
+            return origin;
+    }
+    return NULL;
+}
+
 static bool some_origin_passes_through(void)
 {
     for (size_t i = 0; i < process.settings->origin_count; i++)
@@ -58,10 +75,11 @@ static bool some_origin_passes_through(void)
 
 static const struct refusal *meet_stranger(struct caller *caller, const struct target *target)
 {
+    caller->is_stranger = true;
     if (target->bucket.length == 0 && some_origin_passes_through())
         caller->kind = CALLER_UNVERIFIED;
     else if (process.settings->server.anonymous == ANONYMOUS_READ)
-        *caller = (struct caller){.kind = CALLER_ANONYMOUS};
+        caller->signature = (struct signature){.kind = SIGNATURE_NONE};
     else if (caller->signature.kind == SIGNATURE_VERSION_2)
         return SIGNATURE_VERSION_2_REFUSAL;
     else
@@ -103,6 +121,6 @@ const struct refusal *caller_identify(struct caller *caller, const struct reques
         return NULL;
     const struct refusal *refusal = identify(caller, request, target);
     if (refusal)
-        *caller = (struct caller){.kind = CALLER_ANONYMOUS};
+        *caller = (struct caller){.kind = CALLER_ANONYMOUS, .is_stranger = caller->is_stranger};
     return refusal;
 }

@@ -4,7 +4,8 @@
 #include "daemon/target.h"
 #include "http/s3/signature.h"
 
-/* Its texts point into the request, its target and the settings. */
+/* Its texts point into the request and its target. The secret lasts only until the event loop runs.
+ */
 struct caller {
     enum {
         CALLER_ANONYMOUS,  /* unsigned or, with `anonymous = read`, signed with an unknown key */
@@ -12,6 +13,7 @@ struct caller {
         CALLER_OWNER,      /* has the key pair of some origin: see caller_owns() */
         CALLER_UNVERIFIED, /* has credentials that are for the origin to judge */
     } kind;
+    bool is_stranger; /* names a key that we do not know */
     const struct client_settings *client;
     struct signature signature; /* SIGNATURE_NONE for an anonymous caller */
     struct text secret;
@@ -20,5 +22,10 @@ struct caller {
 /* After a refusal the caller is anonymous. */
 const struct refusal *caller_identify(struct caller *caller, const struct request *request,
                                       const struct target *target);
+
+/* An origin whose key is still being searched for, and may turn out to be the one that a stranger
+ * or a form was signed with. Or NULL. */
+const struct origin_settings *caller_awaits(const struct caller *caller,
+                                            const struct target *target, bool has_form);
 
 bool caller_owns(const struct caller *caller, const struct origin_settings *origin);

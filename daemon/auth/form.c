@@ -112,16 +112,16 @@ static void expect_version_2(struct buffer *out, const char *secret, struct text
     buffer_free(&key);
 }
 
-static bool is_signed_by(const struct form *form, const struct origin_settings *origin)
+static bool is_signed_by(const struct form *form, const struct key *key)
 {
-    struct text key_id = text_of(origin->access_key_id), claimed = form->signature;
+    struct text key_id = text_of(key->id), claimed = form->signature;
     struct text scope = text_after(form->credential, key_id.length);
     struct buffer expected = {0};
     if (text_starts_with(form->credential, key_id) && text_starts_with(scope, TEXT("/")) &&
         scope.length <= SCOPE_MAX) {
-        expect_version_4(&expected, text_after(scope, 1), origin->secret_access_key, form->policy);
+        expect_version_4(&expected, text_after(scope, 1), key->secret, form->policy);
     } else if (text_equal(form->version_2_key_id, key_id)) {
-        expect_version_2(&expected, origin->secret_access_key, form->policy);
+        expect_version_2(&expected, key->secret, form->policy);
         claimed = form->version_2_signature;
     }
     bool matches = expected.length && expected.length == claimed.length &&
@@ -130,15 +130,14 @@ static bool is_signed_by(const struct form *form, const struct origin_settings *
     return matches;
 }
 
-const struct refusal *form_check(const struct origin_settings *origin, struct text content_type,
-                                 struct text body)
+const struct refusal *form_check(const struct key *key, struct text content_type, struct text body)
 {
     struct form form = read_form(parameter_of(content_type, TEXT("boundary")), body);
     if (!form.policy.length)
         return REFUSAL(403, "AccessDenied", "An upload by POST needs a signed policy.");
     if (!form.signature.length && !form.version_2_signature.length)
         return REFUSAL(400, "InvalidArgument", "The form has a policy and no signature.");
-    if (!origin->access_key_id || !is_signed_by(&form, origin))
+    if (key->state != KEY_READY || !is_signed_by(&form, key))
         return REFUSAL(403, "AccessDenied",
                        "The form's policy must be signed with the origin's own key pair.");
     return NULL;

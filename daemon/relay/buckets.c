@@ -16,8 +16,9 @@ struct listing {
     struct exchange *exchange;
     struct target target;
     struct caller caller;
-    uint64_t to_ask; /* a bit for each origin */
-    bool is_merged;  /* from several origins, whose page tokens mean nothing to each other */
+    const struct origin_settings *origins; /* as they were before any reload */
+    uint64_t to_ask;                       /* a bit for each origin */
+    bool is_merged; /* from several origins, whose page tokens mean nothing to each other */
     const struct origin_settings *origin;
     struct buffer document;
     struct buffer owner, buckets, paging, bucket; /* elements, as XML */
@@ -118,7 +119,7 @@ static void ask_next(struct listing *listing)
         answer(listing);
         return;
     }
-    listing->origin = &process.settings->origins[__builtin_ctzll(listing->to_ask)];
+    listing->origin = &listing->origins[__builtin_ctzll(listing->to_ask)];
     listing->to_ask &= listing->to_ask - 1;
 
     const struct request *request = &listing->exchange->request;
@@ -166,6 +167,7 @@ void buckets_list(struct exchange *exchange, const struct caller *caller)
 {
     struct listing *listing = base_zeroed(sizeof *listing);
     listing->exchange = exchange;
+    listing->origins = process.settings->origins;
     exchange->cache = CACHE_BYPASS;
     for (size_t i = 0; i < process.settings->origin_count; i++)
         if (has_rights_at(caller, &process.settings->origins[i]))

@@ -100,10 +100,20 @@ static enum counter counter_of(const struct request *request, const struct opera
  * that it has met. So whether to try a write again is left to the client. */
 static const struct origin_settings *without_retries(const struct origin_settings *origin)
 {
-    static struct origin_settings copies[SETTINGS_ORIGINS_MAX];
-    copies[origin->index] = *origin;
-    copies[origin->index].retries = 0;
-    return &copies[origin->index];
+    /* Like the settings that they are made from, the copies are never changed or freed. */
+    static struct copy {
+        struct copy *older;
+        const struct origin_settings *original;
+        struct origin_settings settings;
+    } * newest;
+    for (const struct copy *copy = newest; copy; copy = copy->older)
+        if (copy->original == origin)
+            return &copy->settings;
+    struct copy *copy = base_zeroed(sizeof *copy);
+    *copy = (struct copy){newest, origin, *origin};
+    copy->settings.retries = 0;
+    newest = copy;
+    return &copy->settings;
 }
 
 void forward_prepare(struct forward *forward, const struct origin_settings *origin,

@@ -211,9 +211,11 @@ static const struct refusal *check_body(const struct relay *relay)
 {
     const struct call_request *call = &relay->forward.call;
     const struct headers *headers = &relay->exchange->request.headers;
-    if (relay->checks_form)
-        return form_check(call->origin, headers_find(headers, TEXT("content-type")),
+    if (relay->checks_form) {
+        struct key key = keyring_key(call->origin);
+        return form_check(&key, headers_find(headers, TEXT("content-type")),
                           upload_queued(&relay->upload));
+    }
     if (relay->client && relay->effect == OPERATION_CHANGES_BATCH)
         return access_check_batch(relay->client, call->bucket, batch_of(relay));
     return NULL;

@@ -5,10 +5,9 @@
 
 #define BODY TEXT("1\r\n \r\n0\r\nx-amz-checksum-crc32:6WzPRQ==\r\n\r\n")
 
-static enum {
-    UNKNOWN,
-    TAKEN,
-    REFUSED
+static struct answer {
+    const struct origin_settings *origin; /* after a reload, the place may be another's */
+    bool taken;
 } answers[SETTINGS_ORIGINS_MAX];
 
 static size_t on_upload(void *owner, char *into, size_t size)
@@ -37,13 +36,12 @@ static void on_done(void *owner, struct text failure)
 {
     struct trailers_question *question = owner;
     unsigned status = failure_status(failure);
+    bool taken = !failure_has_code(failure, "XAmzContentSHA256Mismatch");
     /* A fault, a refusal or a missing bucket came before the origin looked at the body. */
-    if (failure_has_code(failure, "XAmzContentSHA256Mismatch"))
-        answers[question->origin] = REFUSED;
-    else if ((status < 500 || status == 501) && status != 403 &&
-             !failure_has_code(failure, "NoSuchBucket"))
-        answers[question->origin] = TAKEN;
-    question->done(question, answers[question->origin] != REFUSED);
+    if ((status < 500 || status == 501) && status != 403 &&
+        !failure_has_code(failure, "NoSuchBucket"))
+        answers[question->origin->index] = (struct answer){question->origin, taken};
+    question->done(question, taken);
 }
 
 void trailers_ask(struct trailers_question *question, const struct call_request *upload,
@@ -51,9 +49,10 @@ void trailers_ask(struct trailers_question *question, const struct call_request 
 {
     static const struct call_events events = {
         .head = on_head, .data = on_data, .done = on_done, .upload = on_upload};
-    *question = (struct trailers_question){.done = done, .origin = upload->origin->index};
-    if (answers[question->origin] != UNKNOWN) {
-        done(question, answers[question->origin] == TAKEN);
+    *question = (struct trailers_question){.done = done, .origin = upload->origin};
+    struct answer known = answers[upload->origin->index];
+    if (known.origin == upload->origin) {
+        done(question, known.taken);
         return;
     }
     struct call_request request = {

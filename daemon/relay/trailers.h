@@ -11,7 +11,7 @@
 /* The owner keeps it until `done`. */
 struct trailers_question {
     void (*done)(struct trailers_question *question, bool taken);
-    unsigned origin;
+    const struct origin_settings *origin;
     size_t sent;
 };
 

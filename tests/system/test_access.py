@@ -145,6 +145,16 @@ def test_the_owner_is_held_to_the_allowed_buckets(origin, daemon):
     assert not origin.requests
 
 
+def test_the_key_pair_in_the_shared_credentials_file_is_the_owners(origin, make_daemon):
+    daemon = make_daemon(environment={"AWS_ACCESS_KEY_ID": None, "AWS_SECRET_ACCESS_KEY": None})
+    (daemon.directory / ".aws").mkdir()
+    (daemon.directory / ".aws/credentials").write_text(
+        f"[default]\naws_access_key_id = {origin.access_key_id}\n"
+        f"aws_secret_access_key = {origin.secret_access_key}\n")
+    for connection in daemon.start().connect_to_each_worker():
+        assert Caller(connection, origin).put("a", b"content").status == 200
+
+
 def name_buckets(origin):
     buckets = [("Bucket", [("Name", name), ("CreationDate", "2020-01-01T00:00:00.000Z")])
                for name in origin.buckets]

@@ -56,6 +56,17 @@ TEST(parts_and_customer_keys_are_relayed)
     }
 }
 
+TEST(a_read_whose_answer_depends_on_bucket_settings_is_relayed)
+{
+    const char *requests[] = {"GET /b/k\nOrigin: http://localhost", "GET /b\norigin: null",
+                              "HEAD /b/k\nx-amz-expected-bucket-owner: 1",
+                              "GET /b/k?x-amz-request-payer=requester"};
+    for (size_t i = 0; i < COUNT_OF(requests); i++)
+        assert_int_equal(classify(requests[i]).kind, OPERATION_RELAYED);
+    assert_int_equal(classify("GET /\nOrigin: null").kind, OPERATION_LIST_BUCKETS);
+    assert_int_equal(classify("OPTIONS /b/k?acl\nOrigin: null").kind, OPERATION_PREFLIGHT);
+}
+
 TEST(listings_are_held_to_their_prefix)
 {
     assert_int_equal(classify("GET /b?prefix=a&_=1").kind, OPERATION_LIST_V1);
@@ -165,6 +176,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(parameters_that_s3_ignores_leave_a_read_plain),
         cmocka_unit_test(parts_and_customer_keys_are_relayed),
+        cmocka_unit_test(a_read_whose_answer_depends_on_bucket_settings_is_relayed),
         cmocka_unit_test(listings_are_held_to_their_prefix),
         cmocka_unit_test(writes_invalidate_what_they_can_change),
         cmocka_unit_test(a_copy_source_is_found_in_headers_and_in_the_query),
