@@ -11,6 +11,7 @@
 #define SHARD_ENTRIES_MIN 1024
 #define OPTIMISTIC_TRIES 3
 #define WALK_STEP_CELLS 65536
+#define ALL_KINDS (~0U)
 
 /* The shards follow it. */
 struct metadata {
@@ -243,26 +244,46 @@ void metadata_usage(const struct metadata *store, enum metadata_kind kind, uint6
     }
 }
 
-static size_t sweep_shard(struct metadata_shard *shard, micros deadline, size_t limit)
+static uint32_t next_expired(struct metadata_shard *shard, unsigned kinds, micros deadline)
+{
+    if (kinds == ALL_KINDS)
+        return metadata_eviction_expired(shard, deadline);
+    for (int segment = 0; segment < METADATA_SEGMENTS; segment++) {
+        for (int kind = 0; kind < METADATA_KINDS; kind++) {
+            uint32_t cell = shard->contents.queues[segment][kind].oldest;
+            if (cell && kinds & METADATA_BIT(kind) &&
+                metadata_shard_record(shard, cell)->expires <= deadline)
+                return cell;
+        }
+    }
+    return 0;
+}
+
+static size_t sweep_shard(struct metadata_shard *shard, unsigned kinds, micros deadline,
+                          size_t limit)
 {
     size_t removed = 0;
     metadata_shard_lock(shard);
-    for (uint32_t cell; removed < limit && (cell = metadata_eviction_expired(shard, deadline));
-         removed++)
+    for (uint32_t cell; removed < limit && (cell = next_expired(shard, kinds, deadline)); removed++)
         metadata_shard_remove(shard, cell);
     lock_release(&shard->lock);
     return removed;
 }
 
-size_t metadata_sweep(struct metadata *store, micros deadline, size_t limit)
+size_t metadata_sweep_kinds(struct metadata *store, unsigned kinds, micros deadline, size_t limit)
 {
     /* Each shard gets an even part of what is left, so that a busy one starves no other. */
     size_t removed = 0;
     for (uint32_t left = store->shards; left > 0 && removed < limit; left--) {
         size_t part = MAX((limit - removed) / left, 1);
-        removed += sweep_shard(shard_at(store, left - 1), deadline, part);
+        removed += sweep_shard(shard_at(store, left - 1), kinds, deadline, part);
     }
     return removed;
+}
+
+size_t metadata_sweep(struct metadata *store, micros deadline, size_t limit)
+{
+    return metadata_sweep_kinds(store, ALL_KINDS, deadline, limit);
 }
 
 enum metadata_step metadata_walk_next(struct metadata *store, struct metadata_walk *walk,

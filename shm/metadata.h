@@ -79,6 +79,10 @@ size_t metadata_sweep(struct metadata *store, micros deadline, size_t limit);
 
 #define METADATA_BIT(kind) (1U << (kind))
 
+/* The same for some kinds alone, at no cost for the entries of the others. It goes from the least
+ * recently used entry to the first that has not expired, so it may leave some behind. */
+size_t metadata_sweep_kinds(struct metadata *store, unsigned kinds, micros deadline, size_t limit);
+
 /* Set `kinds` and zero the rest. A walk holds nothing, so it may be paused or abandoned. */
 struct metadata_walk {
     unsigned kinds; /* of METADATA_BIT() */

@@ -382,6 +382,21 @@ TEST(a_death_in_the_middle_of_a_put_empties_only_that_shard)
     assert_int_equal(total_entries(), 1000);
 }
 
+TEST(a_sweep_of_some_kinds_leaves_the_others_and_what_has_not_expired)
+{
+    open_store(MIB, 0);
+    for (int i = 0; i < 20; i++) {
+        assert_true(put(short_key(METADATA_HEAD, i), METADATA_HEAD, -SECOND, 10));
+        assert_true(put(short_key(METADATA_NEGATIVE, i), METADATA_NEGATIVE, i < 15 ? 0 : HOUR, 10));
+    }
+    assert_true(metadata_get(store, short_key(METADATA_NEGATIVE, 3), &found, NULL));
+    unsigned kinds = ~METADATA_BIT(METADATA_HEAD);
+    assert_int_equal(metadata_sweep_kinds(store, kinds, clock_aging(), 10), 10);
+    assert_int_equal(metadata_sweep_kinds(store, kinds, clock_aging(), 10), 5);
+    assert_int_equal(count_present(METADATA_HEAD, 0, 20), 20);
+    assert_int_equal(count_present(METADATA_NEGATIVE, 15, 20), 5);
+}
+
 int main(void)
 {
     uint64_t seed = 1;
@@ -398,6 +413,7 @@ int main(void)
         cmocka_unit_test(a_steady_hit_writes_no_shared_memory),
         cmocka_unit_test(a_refresh_keeps_the_last_use_and_the_protection),
         cmocka_unit_test(a_walk_skips_other_kinds_in_few_steps_and_a_sweep_keeps_to_its_limit),
+        cmocka_unit_test(a_sweep_of_some_kinds_leaves_the_others_and_what_has_not_expired),
         cmocka_unit_test(an_empty_store_touches_few_pages),
         cmocka_unit_test(readers_beside_writers_never_see_a_torn_entry),
         cmocka_unit_test(a_death_in_the_middle_of_a_put_empties_only_that_shard),
