@@ -1,4 +1,12 @@
-/* Requests on a bucket that only read: ListObjects V1 and V2, HeadBucket and GetBucketLocation. */
+/* Requests on a bucket that only read: ListObjects V1 and V2, HeadBucket and GetBucketLocation.
+ *
+ *   label.h    what a listing is filed under        crawl.h    fetches a listing, page by page
+ *   shelf.h    listings in shared memory            survey.h   one crawl for all who want it
+ *   notes.h    which listings are worth fetching    bucket.h   HeadBucket and GetBucketLocation
+ *
+ * A listing is answered from the newest cached one that covers it. Failing that, from the first of
+ * these that can be had: the whole subtree, the whole folder, one page, or the origin's own reply.
+ */
 #pragma once
 
 #include "daemon/target.h"

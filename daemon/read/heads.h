@@ -12,7 +12,8 @@ enum heads_state {
     HEADS_MISSING,  /* `value` is the 404, as in failure.h */
 };
 
-/* `as_use` is false for a second look by the same request. */
+/* `as_use` is false for a second look by the same request. `fetched` is set if there is any entry,
+ * even a negative one that has expired. */
 enum heads_state heads_find(const struct object *object, bool as_use, struct buffer *value,
                             micros *fetched);
 

@@ -53,8 +53,8 @@ static bool answer_will_do(const struct lookup *lookup)
 
 static bool answer_from_memory(struct lookup *lookup, bool as_use)
 {
-    micros fetched;
-    enum heads_state state = heads_find(object_of(lookup), as_use, &lookup->answer, &fetched);
+    enum heads_state state =
+        heads_find(object_of(lookup), as_use, &lookup->answer, &lookup->last_answered);
     if (state == HEADS_UNKNOWN)
         return false;
     lookup->result = state == HEADS_MISSING ? PROBE_FAILED : PROBE_FOUND;
@@ -65,7 +65,7 @@ static bool answer_from_memory(struct lookup *lookup, bool as_use)
     }
     if (state != HEADS_MISSING) {
         swap(&lookup->prior, &lookup->answer);
-        lookup->prior_fetched = fetched;
+        lookup->prior_fetched = lookup->last_answered;
         lookup->prior_may_serve_stale = true;
     }
     return false;
@@ -179,26 +179,32 @@ static void look_on_disk(struct timer *pause)
     }
 }
 
-static void on_flight_changed(struct waiter *waiter)
+/* False when the flight has ended without an answer for this request. */
+static bool follow(struct lookup *lookup)
 {
-    struct lookup *lookup = CONTAINER_OF(waiter, struct lookup, waiter);
+    struct waiter *waiter = &lookup->waiter;
     enum flight_state state = waiter->flight->state;
     if (state == FLIGHT_RUNNING)
-        return;
+        return true;
     lookup->result = state == FLIGHT_DONE     ? PROBE_FOUND
                      : state == FLIGHT_FAILED ? PROBE_FAILED
                                               : PROBE_UNCACHEABLE;
     bool answered = state == FLIGHT_UNSTORED ||
                     (state != FLIGHT_ABANDONED && waiter_result(waiter, &lookup->answer));
     waiter_leave(waiter);
-    if (answered && answer_will_do(lookup)) {
-        accept_answer(lookup);
-        return;
+    if (!answered || !answer_will_do(lookup)) {
+        lookup->insists_on_get |= answered && lookup->result == PROBE_FAILED;
+        if (!answer_from_memory(lookup, false))
+            return false;
     }
-    lookup->insists_on_get |= answered && lookup->result == PROBE_FAILED;
-    if (answer_from_memory(lookup, false))
-        accept_answer(lookup);
-    else
+    accept_answer(lookup);
+    return true;
+}
+
+static void on_flight_changed(struct waiter *waiter)
+{
+    struct lookup *lookup = CONTAINER_OF(waiter, struct lookup, waiter);
+    if (!follow(lookup))
         begin_round(lookup);
 }
 
@@ -210,15 +216,20 @@ static struct digest flight_id(const struct object *object)
     return id;
 }
 
+static enum waiter_role join(struct lookup *lookup)
+{
+    if (lookup->revalidate || lookup->rounds++ >= ROUNDS_MAX)
+        return WAITER_ALONE;
+    return waiter_join(&lookup->waiter, flight_id(object_of(lookup)), on_flight_changed);
+}
+
 static void begin_round(struct lookup *lookup)
 {
-    enum waiter_role role = WAITER_ALONE;
-    if (!lookup->revalidate && lookup->rounds++ < ROUNDS_MAX)
-        role = waiter_join(&lookup->waiter, flight_id(object_of(lookup)), on_flight_changed);
-    if (role == WAITER_FOLLOWS) {
+    enum waiter_role role;
+    while ((role = join(lookup)) == WAITER_FOLLOWS) {
         counters_add(COUNTER_SHARED, 1);
-        on_flight_changed(&lookup->waiter);
-        return;
+        if (follow(lookup))
+            return;
     }
     lookup->flight = lookup->waiter.flight;
     waiter_leave(&lookup->waiter);
@@ -229,20 +240,67 @@ static void begin_round(struct lookup *lookup)
         look_on_disk(&lookup->pause);
 }
 
+static bool answer_from_listing(struct lookup *lookup, enum siblings_verdict verdict)
+{
+    lookup->result = verdict == SIBLINGS_HEAD ? PROBE_FOUND : PROBE_FAILED;
+    return verdict == SIBLINGS_HEAD || verdict == SIBLINGS_MISSING;
+}
+
+static void on_listed(struct siblings *siblings, enum siblings_verdict verdict)
+{
+    struct lookup *lookup = CONTAINER_OF(siblings, struct lookup, siblings);
+    if (answer_from_listing(lookup, verdict))
+        finish(lookup, CACHE_MISS);
+    else
+        begin_round(lookup);
+}
+
+/* A key that has existed probably still does, and then a listing would be fetched for nothing. */
+static bool has_been_seen(const struct lookup *lookup)
+{
+    struct place trailer;
+    return lookup->prior.length ||
+           hints_find_head(segment.hints, object_name_hash(object_of(lookup)), &trailer);
+}
+
+static void consult_listings(struct lookup *lookup)
+{
+    lookup->siblings = (struct siblings){
+        .object = object_of(lookup),
+        .bare_head_will_do = !lookup->request.wants_body && !lookup->wants_checksums,
+        .answer = &lookup->answer,
+        .done = on_listed,
+    };
+    /* A listing does not overrule what the origin has said of this key since. */
+    enum siblings_verdict verdict = siblings_consult(&lookup->siblings, lookup->last_answered);
+    if (answer_from_listing(lookup, verdict)) {
+        finish(lookup, CACHE_HIT);
+        return;
+    }
+    counters_add(COUNTER_HEAD_MISS, 1);
+    if (verdict == SIBLINGS_UNKNOWN && !lookup->insists_on_get && !has_been_seen(lookup))
+        siblings_list(&lookup->siblings);
+    else
+        begin_round(lookup);
+}
+
 void lookup_start(struct lookup *lookup)
 {
     lookup->prior.length = 0;
     lookup->prior_may_serve_stale = lookup->insists_on_get = false;
     lookup->rounds = 0;
+    lookup->last_answered = -FOREVER;
     lookup->opening = (struct window_opening){.chunk = UINT64_MAX};
     if (!object_of(lookup)->policy->enabled) {
         ask_origin(lookup);
     } else if (answer_from_memory(lookup, true)) {
         counters_add(lookup->result == PROBE_FOUND ? COUNTER_HEAD_HIT : COUNTER_NEGATIVE_HIT, 1);
         finish(lookup, CACHE_HIT);
-    } else {
+    } else if (lookup->revalidate) {
         counters_add(COUNTER_HEAD_MISS, 1);
         begin_round(lookup);
+    } else {
+        consult_listings(lookup);
     }
 }
 

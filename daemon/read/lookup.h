@@ -1,10 +1,11 @@
-/* Finds an object's head, or the error that is its answer. In order, it tries shared memory, the
- * flight of another request for the same object, the head stored with the object's chunks, and the
- * origin (probe.h). */
+/* Finds an object's head, or the error that is its answer. In order, it tries shared memory, a
+ * listing of the keys around it (siblings.h), the flight of another request for the same object,
+ * the head stored with the object's chunks, and the origin (probe.h). */
 #pragma once
 
 #include "daemon/read/heads.h"
 #include "daemon/read/probe.h"
+#include "daemon/read/siblings.h"
 #include "daemon/store/record.h"
 #include "http/exchange.h"
 
@@ -24,6 +25,7 @@ struct lookup {
 
     struct buffer prior; /* an earlier head, or empty */
     micros prior_fetched;
+    micros last_answered; /* when the origin was last asked for this key, as far as memory knows */
     bool prior_may_serve_stale, insists_on_get;
     unsigned rounds;
     struct waiter waiter;
@@ -32,6 +34,7 @@ struct lookup {
     struct pin pin;
     struct place trailer;
     struct record_read stored;
+    struct siblings siblings;
     struct probe probe;
 };
 

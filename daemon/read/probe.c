@@ -2,6 +2,7 @@
 
 #include "daemon/origin/failure.h"
 #include "daemon/read/heads.h"
+#include "daemon/read/siblings.h"
 #include "shm/segment.h"
 
 #define NO_SPAN ((struct span){0, 0})
@@ -139,6 +140,7 @@ static void file_missing(struct probe *probe)
              heads_know_bucket(object))
         heads_write_no_such_key(probe->answer, object);
     counters_add(COUNTER_NEGATIVE_MISS, 1);
+    siblings_note_missing(object);
     heads_put_missing(object, buffer_text(probe->answer), probe->asked, probe->stamp);
 }
 

@@ -151,7 +151,7 @@ void listing_request_write_relayed(struct buffer *out, const struct uri_query *q
         const struct uri_parameter *parameter = &query->parameters[i];
         bool positions = text_equal(parameter->name, TEXT("continuation-token")) ||
                          text_equal(parameter->name, TEXT("start-after"));
-        if (!is_ignored(parameter->name) && !(resume.data && positions))
+        if (!resume.data || !positions)
             uri_query_append(out, parameter->name, parameter->value);
     }
     if (resume.data)

@@ -32,8 +32,8 @@ struct listing_scope listing_request_scope(const struct listing_request *request
  * fingerprint, they name a rendered reply. */
 void listing_request_write_identity(struct buffer *out, const struct listing_request *request);
 
-/* Writes into an empty buffer the query to relay: the client's, without what parsing ignores, and
- * with `start-after` in place of a token of ours, which the origin would not understand. */
+/* Writes into an empty buffer the query to relay: the client's, with `start-after` in place of a
+ * token of ours, which the origin would not understand. */
 void listing_request_write_relayed(struct buffer *out, const struct uri_query *query);
 
 /* Appends the token for the page that follows `name`. It needs no escaping. */

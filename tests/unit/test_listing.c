@@ -117,7 +117,8 @@ TEST(a_relayed_request_swaps_our_token_for_start_after_and_keeps_the_origins)
     assert_false(parse(buffer_string(&out)));
     out.length = 0;
     listing_request_write_relayed(&out, &query);
-    assert_text_equal(buffer_text(&out), "list-type=2&odd=1&start-after=b%20c%2F");
+    assert_text_equal(buffer_text(&out),
+                      "list-type=2&odd=1&X-Amz-Signature=0&start-after=b%20c%2F");
 
     assert_false(parse("list-type=2&start-after=a&continuation-token=theirs"));
     out.length = 0;
