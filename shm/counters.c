@@ -1,5 +1,6 @@
 #include "shm/counters.h"
 
+#include <fcntl.h>
 #include <string.h>
 #include <xxhash.h>
 
@@ -42,6 +43,17 @@ uint64_t counters_layout(void)
     static const char names[] =
         COUNTER_TABLE(AS_NAME) HISTOGRAM_TABLE(AS_NAME) GAUGE_TABLE(AS_NAME) SHARD_TABLE(AS_NAME);
     return XXH3_64bits_withSeed(names, sizeof names, counters_size(1));
+}
+
+bool counters_declare_live(int fd)
+{
+    return fcntl(fd, F_OFD_SETLK, &(struct flock){.l_type = F_WRLCK}) == 0;
+}
+
+bool counters_are_live(int fd)
+{
+    struct flock lock = {.l_type = F_RDLCK};
+    return fcntl(fd, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
 }
 
 static void add_all(tally *total, const tally *values, size_t count)

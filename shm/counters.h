@@ -183,5 +183,10 @@ size_t counters_size(unsigned workers);
 /* Changes whenever the tables or the structures do. */
 uint64_t counters_layout(void);
 
+/* The daemon holds a lock on the file for as long as any of its processes lives. Asking about that
+ * lock takes none, and works across PID namespaces. */
+bool counters_declare_live(int fd);
+bool counters_are_live(int fd);
+
 /* Adds up the workers' rows. */
 void counters_sum(const struct counters *counters, struct counters_row *total);

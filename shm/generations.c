@@ -27,18 +27,27 @@ uint64_t generations_now(const struct generations *generations)
     return generations->now;
 }
 
-uint64_t generations_of(const struct generations *generations, struct scope scope)
+uint64_t generations_of_writes(const struct generations *generations, struct scope scope)
 {
     uint64_t everything = generations->everything;
     uint64_t bucket = generations->slots[scope.bucket], own = generations->slots[scope.own];
     return MAX(everything, MAX(bucket, own));
 }
 
-static void bump(struct generations *generations, _Atomic uint64_t *slot)
+uint64_t generations_of(const struct generations *generations, struct scope scope)
+{
+    bool is_folder = scope.own >= GENERATION_BUCKET_SLOTS + GENERATION_KEY_SLOTS;
+    uint64_t purged = is_folder ? generations->listings : generations->purged;
+    uint64_t written = generations_of_writes(generations, scope);
+    return MAX(purged, written);
+}
+
+static uint64_t bump(struct generations *generations, _Atomic uint64_t *slot)
 {
     uint64_t now = ++generations->now, seen = *slot;
     while (seen < now && !atomic_compare_exchange_weak(slot, &seen, now))
         continue;
+    return now;
 }
 
 void generations_bump_slot(struct generations *generations, uint32_t slot)
@@ -49,6 +58,11 @@ void generations_bump_slot(struct generations *generations, uint32_t slot)
 void generations_bump_key(struct generations *generations, struct text bucket, struct text key)
 {
     generations_bump_slot(generations, generations_key_scope(bucket, key).own);
+    generations_bump_folders(generations, bucket, key);
+}
+
+void generations_bump_folders(struct generations *generations, struct text bucket, struct text key)
+{
     for (size_t length = 0; length <= key.length; length++)
         if (length == 0 || key.data[length - 1] == '/')
             generations_bump_slot(generations,
@@ -58,4 +72,22 @@ void generations_bump_key(struct generations *generations, struct text bucket, s
 void generations_bump_everything(struct generations *generations)
 {
     bump(generations, &generations->everything);
+}
+
+void generations_bump_listings(struct generations *generations)
+{
+    bump(generations, &generations->listings);
+}
+
+uint64_t generations_bump_purged(struct generations *generations)
+{
+    return bump(generations, &generations->purged);
+}
+
+void generations_restore_purged(struct generations *generations, uint64_t stamp)
+{
+    if (generations->purged < stamp)
+        generations->purged = stamp;
+    if (generations->now <= stamp)
+        generations->now = stamp + 1;
 }

@@ -18,6 +18,8 @@
 struct generations {
     _Alignas(64) _Atomic uint64_t now;
     _Alignas(64) _Atomic uint64_t everything;
+    _Atomic uint64_t purged;   /* the latest purge of anything; purges.h knows of what */
+    _Atomic uint64_t listings; /* the latest purge of a prefix, which may span any folders */
     _Atomic bool
         marked[1 + GENERATION_BUCKET_SLOTS + GENERATION_KEY_CELLS]; /* cells, in this run */
     /* Buckets, then keys, then prefixes. */
@@ -38,12 +40,23 @@ struct scope generations_prefix_scope(struct text bucket, struct text prefix);
 
 uint64_t generations_now(const struct generations *generations);
 
-/* An entry is current while its stamp is at least this. */
+/* An entry is current while its stamp is at least this. For a key, every purge counts. */
 uint64_t generations_of(const struct generations *generations, struct scope scope);
+
+/* The same without purges, for callers who ask purges.h about the very name. */
+uint64_t generations_of_writes(const struct generations *generations, struct scope scope);
 
 void generations_bump_slot(struct generations *generations, uint32_t slot);
 
-/* The key, and each folder above it. */
+/* The key and each folder above it, or only those folders. */
 void generations_bump_key(struct generations *generations, struct text bucket, struct text key);
+void generations_bump_folders(struct generations *generations, struct text bucket, struct text key);
 
 void generations_bump_everything(struct generations *generations);
+void generations_bump_listings(struct generations *generations);
+
+/* Returns the new generation. */
+uint64_t generations_bump_purged(struct generations *generations);
+
+/* At start: takes note of a purge from an earlier run, and moves past it. */
+void generations_restore_purged(struct generations *generations, uint64_t stamp);

@@ -5,6 +5,8 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "io/log.h"
+
 #define SMALLEST_RECORD 512
 #define INDEX_ENTRY_BYTES 36
 
@@ -33,6 +35,7 @@ static size_t lay_out(char *base, const struct segment_plan *plan)
     segment.origins = carve(base, &used, sizeof *segment.origins);
     segment.flights = carve(base, &used, sizeof *segment.flights);
     segment.generations = carve(base, &used, sizeof *segment.generations);
+    segment.purges = carve(base, &used, purges_size());
     segment.catalogs = carve(base, &used, plan->dirs * sizeof *segment.catalogs);
     segment.index = carve(base, &used, index_size(index_entries(plan->capacity)));
     segment.hints = carve(base, &used, hints_size(plan->capacity));
@@ -57,6 +60,8 @@ bool segment_create(const struct segment_plan *plan)
 {
     size_t size = lay_out(NULL, plan), public_size = counters_size(plan->workers);
     int access = PROT_READ | PROT_WRITE;
+    if (!counters_declare_live(plan->counters_fd))
+        log_warning("cannot lock the counters file, so objcache-stat will not see this daemon: %m");
     /* Allocated now, so that a full run directory is an error here and not a SIGBUS later. */
     if ((errno = posix_fallocate(plan->counters_fd, 0, (off_t)public_size)))
         return false;
@@ -70,6 +75,7 @@ bool segment_create(const struct segment_plan *plan)
     lay_out(base, plan);
     segment.crew->count = plan->workers;
     flights_init(segment.flights, base_random());
+    purges_init(segment.purges);
     index_init(segment.index, index_entries(plan->capacity), base_random());
     hints_init(segment.hints, plan->capacity, base_random());
     metadata_init(segment.metadata, plan->metadata_bytes, plan->metadata_entries, base_random());

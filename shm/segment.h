@@ -13,6 +13,7 @@
 #include "shm/index.h"
 #include "shm/metadata.h"
 #include "shm/origins.h"
+#include "shm/purges.h"
 
 struct segment_plan {
     unsigned workers, dirs;
@@ -29,6 +30,7 @@ struct segment {
     struct origins *origins;
     struct flights *flights;
     struct generations *generations;
+    struct purges *purges;
     struct catalog *catalogs; /* one for each directory, for the caller to set up */
     struct index *index;
     struct hints *hints;

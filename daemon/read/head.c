@@ -39,10 +39,21 @@ static uint32_t write_lines(struct buffer *out, const struct headers *headers, b
     return (uint32_t)(out->length - start);
 }
 
+/* A purge gives the same ETag other chunks. A reply that was asked for before the purge gets yet
+ * others, which no later head leads to. */
+static void write_purge(struct buffer *identity, const struct object *object, uint64_t stamp)
+{
+    uint64_t purge = object_latest_purge(object);
+    if (purge)
+        buffer_printf(identity, "%s %llu\n", stamp < purge ? "before" : "after",
+                      (unsigned long long)purge);
+}
+
 /* The parts are told apart by their lengths, as an ETag or a key may hold anything. */
 static struct digest version_of(const struct object *object, const struct head *head)
 {
     struct buffer identity = {0};
+    write_purge(&identity, object, head->stamp);
     buffer_printf(&identity, "%zu %u %llu %u\n", object->name.length, head->etag_length,
                   (unsigned long long)head->size, head->chunk_size);
     buffer_append_text(&identity, buffer_text(&object->name));

@@ -30,6 +30,21 @@ void object_set(struct object *object, const struct origin_settings *origin, str
     object->scope = generations_key_scope(object->home, key);
 }
 
+bool object_set_by_name(struct object *object, struct text name)
+{
+    struct text key = name, home = text_split(&key, '\n');
+    const char *slash = memrchr(home.data, '/', home.length);
+    if (!slash || !key.data)
+        return false;
+    struct text bucket = text_after(home, (size_t)(slash + 1 - home.data));
+    struct text version_id = text_split(&key, '\n');
+    const struct origin_settings *origin = settings_origin(process.settings, bucket);
+    if (!origin || !key.data)
+        return false;
+    object_set(object, origin, bucket, key, version_id);
+    return text_equal(buffer_text(&object->name), name);
+}
+
 void object_copy(struct object *copy, const struct object *object)
 {
     object_set(copy, object->origin, object->bucket, object->key, object->version_id);
@@ -47,7 +62,18 @@ uint64_t object_name_hash(const struct object *object)
 
 bool object_is_unchanged_since(const struct object *object, uint64_t stamp)
 {
-    return stamp >= generations_of(segment.generations, object->scope);
+    return stamp >= generations_of_writes(segment.generations, object->scope) &&
+           !object_is_purged_since(object, stamp);
+}
+
+uint64_t object_latest_purge(const struct object *object)
+{
+    return purges_find(segment.purges, object->home, object->key);
+}
+
+bool object_is_purged_since(const struct object *object, uint64_t stamp)
+{
+    return stamp < segment.generations->purged && stamp < object_latest_purge(object);
 }
 
 void object_note_change(const struct object *object)

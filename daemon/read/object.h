@@ -18,14 +18,21 @@ struct object {
 /* `version_id` is empty for the current version, and holds no control byte. */
 void object_set(struct object *object, const struct origin_settings *origin, struct text bucket,
                 struct text key, struct text version_id);
+/* From the `name` of another. False if no origin has such an object any more. */
+bool object_set_by_name(struct object *object, struct text name);
 void object_copy(struct object *copy, const struct object *object);
 void object_free(struct object *object);
 
 /* The same in every run. */
 uint64_t object_name_hash(const struct object *object);
 
-/* Whether what was fetched at this stamp has not been changed through this daemon since. */
+/* Whether what was fetched at this stamp has been neither changed through this daemon nor purged
+ * since. */
 bool object_is_unchanged_since(const struct object *object, uint64_t stamp);
+bool object_is_purged_since(const struct object *object, uint64_t stamp);
+
+/* The stamp of the latest purge that covers any version of it, or 0. */
+uint64_t object_latest_purge(const struct object *object);
 
 /* Outdates whatever is cached of the object's metadata, here and on disk. */
 void object_note_change(const struct object *object);

@@ -1,0 +1,210 @@
+#include "tools/stat/panels.h"
+
+#include <inttypes.h>
+
+#include "tools/show.h"
+
+static int width_of(const struct pen *pen)
+{
+    return pen->right - pen->left;
+}
+
+static struct shown rate_of(const struct sample *sample, uint64_t count)
+{
+    return show_rate(sample_per_second(sample, count));
+}
+
+void panels_record(struct history *history, const struct sample *recent)
+{
+    const double latest[TREND_COUNT] = {
+        [TREND_REQUESTS] = sample_per_second(recent, recent->requests),
+        [TREND_HIT_RATIO] = sample_request_hit_ratio(recent),
+        [TREND_SENT] = sample_per_second(recent, recent->counts[COUNTER_BYTES_SENT]),
+        [TREND_FETCHED] = sample_per_second(recent, recent->counts[COUNTER_BYTES_FETCHED]),
+    };
+    bool full = history->count == HISTORY_LENGTH;
+    history->count += !full;
+    for (unsigned trend = 0; trend < TREND_COUNT; trend++) {
+        double *values = history->values[trend];
+        if (full)
+            memmove(values, values + 1, (HISTORY_LENGTH - 1) * sizeof *values);
+        values[history->count - 1] = latest[trend];
+    }
+}
+
+static void draw_saving(struct pen *pen, const char *label, double ratio, struct shown saved)
+{
+    screen_print(pen, STYLE_PLAIN, "%-12s", label);
+    screen_print(pen, STYLE_STRONG, "%9s  ", show_percent(ratio).text);
+    screen_bar(pen, STYLE_GOOD, pen->right - pen->column - (int)sizeof "1023 MiB saved", ratio);
+    screen_print(pen, STYLE_STRONG, "%9s", saved.text);
+    screen_print(pen, STYLE_PLAIN, " saved");
+    screen_next_line(pen);
+}
+
+void panels_draw_savings(struct pen *pen, const struct sample *total)
+{
+    screen_heading(pen, "Hits since the start");
+    draw_saving(pen, "by request", sample_request_hit_ratio(total),
+                show_count((double)total->counts[COUNTER_REPLY_HIT]));
+    draw_saving(pen, "by byte", sample_byte_hit_ratio(total),
+                show_bytes((double)total->counts[COUNTER_BYTES_SERVED]));
+}
+
+static double peak_of(const double *values, size_t count, int shown)
+{
+    double peak = 0;
+    for (size_t i = count - MIN(count, (size_t)MAX(shown, 0)); i < count; i++)
+        if (values[i] > peak)
+            peak = values[i];
+    return peak;
+}
+
+static void draw_trend(struct pen *pen, const struct history *history, enum trend trend, int height)
+{
+    static const struct {
+        const char *label;
+        struct shown (*show)(double value);
+        enum style style;
+    } trends[TREND_COUNT] = {
+        [TREND_REQUESTS] = {"requests/s", show_rate, STYLE_CLIENT},
+        [TREND_HIT_RATIO] = {"hit ratio", show_percent, STYLE_GOOD},
+        [TREND_SENT] = {"sent/s", show_bytes, STYLE_CLIENT},
+        [TREND_FETCHED] = {"fetched/s", show_bytes, STYLE_WARNING},
+    };
+    const double *values = history->values[trend];
+    screen_print(pen, STYLE_PLAIN, "%-12s", trends[trend].label);
+    screen_print(pen, STYLE_STRONG, "%9s  ", trends[trend].show(values[history->count - 1]).text);
+    double peak = peak_of(values, history->count, pen->right - pen->column);
+    screen_graph(pen, trends[trend].style, height, values, history->count,
+                 trend == TREND_HIT_RATIO ? 1 : peak);
+    for (int row = 0; row < height; row++) {
+        if (row == 1)
+            screen_print(pen, STYLE_FAINT, "%-12s%9s", "  peak", trends[trend].show(peak).text);
+        screen_next_line(pen);
+    }
+}
+
+void panels_draw_trends(struct pen *pen, const struct history *history, int height)
+{
+    screen_heading(pen, "Now");
+    for (unsigned trend = 0; trend < TREND_COUNT; trend++)
+        draw_trend(pen, history, trend, height);
+}
+
+/* A label, and three figures that share what it leaves. */
+static void draw_row(struct pen *pen, enum style style, const char *label, const char *first,
+                     const char *second, const char *third)
+{
+    int width = CLAMP((width_of(pen) - 11) / 3, 9, 14);
+    screen_print(pen, style, "%-*s%*s%*s%*s", MAX(width_of(pen) - 3 * width, 11), label, width,
+                 first, width, second, width, third);
+    screen_next_line(pen);
+}
+
+void panels_draw_latency(struct pen *pen, const struct sample *sample)
+{
+    static const char *const labels[SAMPLE_LATENCIES] = {"hit", "miss", "chunk", "chunk ahead"};
+    screen_heading(pen, "Latency");
+    draw_row(pen, STYLE_FAINT, "", "p50", "p90", "p99");
+    for (unsigned i = 0; i < SAMPLE_LATENCIES; i++) {
+        struct sample_latency latency = sample_latency(sample, i);
+        draw_row(pen, STYLE_PLAIN, labels[i], show_latency(latency.p50).text,
+                 show_latency(latency.p90).text, show_latency(latency.p99).text);
+    }
+}
+
+static void draw_figure(struct pen *pen, enum style style, struct shown figure, const char *unit)
+{
+    screen_print(pen, style, "%5s", figure.text);
+    screen_print(pen, STYLE_FAINT, " %-9s", unit);
+}
+
+static void draw_pair(struct pen *pen, const char *label, struct shown first,
+                      const char *first_unit, struct shown second, const char *second_unit)
+{
+    screen_print(pen, STYLE_PLAIN, "%-10s", label);
+    draw_figure(pen, STYLE_PLAIN, first, first_unit);
+    draw_figure(pen, STYLE_PLAIN, second, second_unit);
+    screen_next_line(pen);
+}
+
+static void draw_failures(struct pen *pen, const struct sample *sample)
+{
+    uint64_t origin = sample->counts[COUNTER_ORIGIN_FAILURES], ours = sample->statuses[5];
+    screen_print(pen, STYLE_PLAIN, "%-10s", "errors/s");
+    draw_figure(pen, origin ? STYLE_BAD : STYLE_PLAIN, rate_of(sample, origin), "origin");
+    draw_figure(pen, ours ? STYLE_BAD : STYLE_PLAIN, rate_of(sample, ours), "5xx sent");
+    screen_next_line(pen);
+}
+
+void panels_draw_origin(struct pen *pen, const struct sample *sample)
+{
+    const uint64_t *counts = sample->counts, *gauges = sample->gauges;
+    screen_heading(pen, "Origin");
+    draw_pair(pen, "requests", show_count((double)gauges[GAUGE_ORIGIN_RUNNING]), "running",
+              rate_of(sample, sample_origin_requests(sample)), "sent/s");
+    draw_pair(pen, "flights", show_count((double)gauges[GAUGE_FLIGHTS]), "running",
+              rate_of(sample, counts[COUNTER_SHARED]), "joined/s");
+    draw_pair(pen, "readahead", show_count((double)gauges[GAUGE_READAHEAD_RUNNING]), "running",
+              rate_of(sample, counts[COUNTER_READAHEAD_SCHEDULED]), "begun/s");
+    draw_pair(pen, "", rate_of(sample, counts[COUNTER_READAHEAD_USED]), "used/s",
+              rate_of(sample, counts[COUNTER_READAHEAD_WASTED]), "wasted/s");
+    draw_failures(pen, sample);
+}
+
+void panels_draw_metadata(struct pen *pen, const struct sample *sample)
+{
+    screen_heading(pen, "Metadata");
+    draw_row(pen, STYLE_FAINT, "", "entries", "memory", "hits");
+    for (unsigned i = 0; i < SAMPLE_STORES; i++) {
+        struct sample_store store = sample_store(sample, i);
+        draw_row(pen, STYLE_PLAIN, store.name, show_count((double)store.entries).text,
+                 show_bytes((double)store.bytes).text,
+                 show_percent(sample_ratio(store.hits, store.hits + store.misses)).text);
+    }
+}
+
+void panels_draw_workers(struct pen *pen, const struct sample *sample)
+{
+    screen_heading(pen, "Workers");
+    screen_print(pen, STYLE_FAINT, "%3s %-8s %7s %6s  %s", "", "", "clients", "req/s", "share");
+    screen_next_line(pen);
+    for (unsigned i = 0; i < sample->worker_count; i++) {
+        const struct sample_worker *worker = &sample->workers[i];
+        screen_print(pen, STYLE_PLAIN, "%-3u ", i);
+        screen_print(pen, worker->state == WORKER_SERVING ? STYLE_GOOD : STYLE_BAD, "%-8s",
+                     sample_worker_state(worker));
+        screen_print(pen, STYLE_PLAIN, " %7" PRIu64 " %6s  ", worker->connections,
+                     rate_of(sample, worker->requests).text);
+        screen_bar(pen, STYLE_CLIENT, pen->right - pen->column,
+                   sample_ratio(worker->requests, sample->requests));
+        screen_next_line(pen);
+    }
+}
+
+static void draw_disk(struct pen *pen, const struct sample_disk *disk)
+{
+    uint64_t used = disk->values[SHARD_BYTES], limit = disk->values[SHARD_LIMIT];
+    enum style health = !disk->values[SHARD_HEALTHY]     ? STYLE_BAD
+                        : disk->values[SHARD_RECOVERING] ? STYLE_WARNING
+                                                         : STYLE_GOOD;
+    screen_print(pen, health, "%-12s", sample_disk_state(disk));
+    screen_print(pen, STYLE_STRONG, "%9s  ", show_percent(sample_ratio(used, limit)).text);
+    screen_bar(pen, STYLE_CLIENT, (width_of(pen) - 60) / 3, sample_ratio(used, limit));
+    screen_print(pen, STYLE_PLAIN, "%9s of %-8s  ", show_bytes((double)used).text,
+                 show_bytes((double)limit).text);
+    struct buffer path = {0};
+    show_name(&path, text_of(disk->path));
+    screen_print(pen, STYLE_FAINT, "%s", buffer_string(&path));
+    buffer_free(&path);
+    screen_next_line(pen);
+}
+
+void panels_draw_disks(struct pen *pen, const struct sample *sample)
+{
+    if (sample->disk_count)
+        screen_heading(pen, "Disks");
+    for (unsigned i = 0; i < sample->disk_count; i++)
+        draw_disk(pen, &sample->disks[i]);
+}

@@ -1,0 +1,32 @@
+/* The parts of the live view. Each draws from the pen downwards, and leaves it on a new line. */
+#pragma once
+
+#include "tools/stat/reader.h"
+#include "tools/stat/screen.h"
+
+#define HISTORY_LENGTH 512
+#define PANEL_WIDTH_MIN 39 /* of those that can stand side by side */
+
+enum trend {
+    TREND_REQUESTS,
+    TREND_HIT_RATIO,
+    TREND_SENT,
+    TREND_FETCHED,
+    TREND_COUNT
+};
+
+/* The latest value of each trend is its last. A zeroed history is empty. */
+struct history {
+    size_t count;
+    double values[TREND_COUNT][HISTORY_LENGTH];
+};
+
+void panels_record(struct history *history, const struct sample *recent);
+
+void panels_draw_savings(struct pen *pen, const struct sample *total);
+void panels_draw_trends(struct pen *pen, const struct history *history, int height);
+void panels_draw_latency(struct pen *pen, const struct sample *sample);
+void panels_draw_origin(struct pen *pen, const struct sample *sample);
+void panels_draw_metadata(struct pen *pen, const struct sample *sample);
+void panels_draw_workers(struct pen *pen, const struct sample *sample);
+void panels_draw_disks(struct pen *pen, const struct sample *sample);

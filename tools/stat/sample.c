@@ -1,0 +1,197 @@
+#include "tools/stat/sample.h"
+
+#include <math.h>
+#include <string.h>
+
+#define STALLED_AFTER (2 * SECOND)
+
+static enum worker_state state_of(const struct counters_row *row, micros now)
+{
+    micros heartbeat = (micros)row->heartbeat;
+    if (row->pid == 0)
+        return WORKER_DOWN;
+    if (heartbeat == 0)
+        return WORKER_STARTING;
+    return now - heartbeat > STALLED_AFTER ? WORKER_STALLED : WORKER_SERVING;
+}
+
+static void add_row(struct sample *sample, const struct counters_row *row,
+                    struct sample_worker *worker)
+{
+    *worker = (struct sample_worker){
+        .state = state_of(row, sample->taken),
+        .pid = row->pid,
+        .restarts = row->restarts,
+        .connections = row->connections,
+        .bytes_sent = row->values[COUNTER_BYTES_SENT],
+    };
+    for (unsigned method = 0; method < COUNTERS_METHODS; method++) {
+        for (unsigned status = 0; status < COUNTERS_STATUSES; status++) {
+            uint64_t count = row->requests[method][status];
+            sample->statuses[status / 100] += count;
+            worker->requests += count;
+        }
+    }
+    sample->requests += worker->requests;
+    for (unsigned i = 0; i < COUNTER_COUNT; i++)
+        sample->counts[i] += row->values[i];
+    for (unsigned i = 0; i < HISTOGRAM_COUNT; i++)
+        for (unsigned bucket = 0; bucket < COUNTERS_BUCKETS; bucket++)
+            sample->buckets[i][bucket] += row->histograms[i].buckets[bucket];
+}
+
+void sample_take(struct sample *sample, const struct counters *counters, micros now)
+{
+    memset(sample, 0, sizeof *sample);
+    sample->pid = counters->pid;
+    sample->started = counters->started;
+    sample->taken = now;
+    sample->period = now - counters->started;
+    sample->worker_count = MIN(counters->worker_count, CREW_MAX);
+    sample->disk_count = MIN(counters->shard_count, COUNTERS_SHARDS);
+    for (unsigned i = 0; i < GAUGE_COUNT; i++)
+        sample->gauges[i] = counters->gauges[i];
+    for (unsigned i = 0; i < sample->worker_count; i++)
+        add_row(sample, &counters->rows[i], &sample->workers[i]);
+    for (unsigned i = 0; i < sample->disk_count; i++) {
+        struct sample_disk *disk = &sample->disks[i];
+        memcpy(disk->path, counters->shards[i].path, sizeof disk->path - 1);
+        for (unsigned gauge = 0; gauge < SHARD_GAUGE_COUNT; gauge++)
+            disk->values[gauge] = counters->shards[i].values[gauge];
+    }
+}
+
+static void subtract(uint64_t *values, const uint64_t *earlier, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        values[i] -= MIN(earlier[i], values[i]);
+}
+
+bool sample_subtract(struct sample *sample, const struct sample *earlier)
+{
+    if (sample->pid != earlier->pid || sample->started != earlier->started)
+        return false;
+    sample->period = sample->taken - earlier->taken;
+    subtract(&sample->requests, &earlier->requests, 1);
+    subtract(sample->statuses, earlier->statuses, SAMPLE_STATUS_CLASSES);
+    subtract(sample->counts, earlier->counts, COUNTER_COUNT);
+    for (unsigned i = 0; i < HISTOGRAM_COUNT; i++)
+        subtract(sample->buckets[i], earlier->buckets[i], COUNTERS_BUCKETS);
+    for (unsigned i = 0; i < sample->worker_count; i++) {
+        subtract(&sample->workers[i].requests, &earlier->workers[i].requests, 1);
+        subtract(&sample->workers[i].bytes_sent, &earlier->workers[i].bytes_sent, 1);
+    }
+    return true;
+}
+
+double sample_ratio(uint64_t part, uint64_t whole)
+{
+    return whole ? (double)part / (double)whole : NAN;
+}
+
+double sample_per_second(const struct sample *sample, uint64_t count)
+{
+    return (double)count * SECOND / (double)MAX(sample->period, 1);
+}
+
+static uint64_t sum(const uint64_t *values, size_t first, size_t last)
+{
+    uint64_t total = 0;
+    for (size_t i = first; i <= last; i++)
+        total += values[i];
+    return total;
+}
+
+double sample_request_hit_ratio(const struct sample *sample)
+{
+    return sample_ratio(sample->counts[COUNTER_REPLY_HIT],
+                        sum(sample->counts, COUNTER_REPLY_HIT, COUNTER_REPLY_STALE));
+}
+
+/* Hits are counted as they are sent, and a reply's bytes only when it ends. */
+double sample_byte_hit_ratio(const struct sample *sample)
+{
+    uint64_t served = sample->counts[COUNTER_BYTES_SERVED];
+    return sample_ratio(served, MAX(served, sample->counts[COUNTER_BYTES_SENT]));
+}
+
+uint64_t sample_origin_requests(const struct sample *sample)
+{
+    return sum(sample->counts, COUNTER_ORIGIN_GET, COUNTER_ORIGIN_OTHER);
+}
+
+uint64_t sample_disk_total(const struct sample *sample, enum shard_gauge gauge)
+{
+    uint64_t total = 0;
+    for (unsigned i = 0; i < sample->disk_count; i++)
+        total += sample->disks[i].values[gauge];
+    return total;
+}
+
+double sample_percentile(const uint64_t buckets[COUNTERS_BUCKETS], double share)
+{
+    double rank = share * (double)sum(buckets, 0, COUNTERS_BUCKETS - 1), low = 0;
+    if (rank == 0)
+        return NAN;
+    for (unsigned i = 0; i < COUNTERS_BUCKETS - 1; i++) {
+        double high = (double)counters_bounds[i] / SECOND, count = (double)buckets[i];
+        if (rank <= count)
+            return low + (high - low) * rank / count;
+        rank -= count;
+        low = high;
+    }
+    return low;
+}
+
+struct sample_store sample_store(const struct sample *sample, unsigned number)
+{
+    static const char *const names[SAMPLE_STORES] = {"head", "negative", "listing", "subtree",
+                                                     "rendered"};
+    return (struct sample_store){
+        .name = names[number],
+        .entries = sample->gauges[GAUGE_HEAD_ENTRIES + number],
+        .bytes = sample->gauges[GAUGE_HEAD_BYTES + number],
+        .hits = sample->counts[COUNTER_HEAD_HIT + 2 * number],
+        .misses = sample->counts[COUNTER_HEAD_MISS + 2 * number],
+    };
+}
+
+struct sample_latency sample_latency(const struct sample *sample, unsigned number)
+{
+    static const struct {
+        enum histogram histogram;
+        const char *name, *label;
+    } kinds[SAMPLE_LATENCIES] = {
+        {HISTOGRAM_FIRST_BYTE_HIT, "hit", "hit, first byte"},
+        {HISTOGRAM_FIRST_BYTE_MISS, "miss", "miss, first byte"},
+        {HISTOGRAM_CHUNK_FOREGROUND, "chunk_foreground", "chunk for a client"},
+        {HISTOGRAM_CHUNK_READAHEAD, "chunk_background", "chunk ahead of need"},
+    };
+    const uint64_t *buckets = sample->buckets[kinds[number].histogram];
+    return (struct sample_latency){
+        .name = kinds[number].name,
+        .label = kinds[number].label,
+        .count = sum(buckets, 0, COUNTERS_BUCKETS - 1),
+        .p50 = sample_percentile(buckets, 0.5),
+        .p90 = sample_percentile(buckets, 0.9),
+        .p99 = sample_percentile(buckets, 0.99),
+    };
+}
+
+const char *sample_disk_state(const struct sample_disk *disk)
+{
+    if (!disk->values[SHARD_HEALTHY])
+        return "set aside";
+    return disk->values[SHARD_RECOVERING] ? "recovering" : "healthy";
+}
+
+const char *sample_worker_state(const struct sample_worker *worker)
+{
+    static const char *const names[] = {
+        [WORKER_SERVING] = "serving",
+        [WORKER_STARTING] = "starting",
+        [WORKER_STALLED] = "stalled",
+        [WORKER_DOWN] = "down",
+    };
+    return names[worker->state];
+}

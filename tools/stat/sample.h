@@ -1,0 +1,83 @@
+/* The daemon's counters at one moment, or their growth between two, and what follows from them.
+ * Pure. A figure with nothing to measure is NAN. */
+#pragma once
+
+#include "shm/counters.h"
+#include "shm/crew.h"
+
+#define SAMPLE_STATUS_CLASSES 6 /* indexed by the first digit */
+
+enum worker_state {
+    WORKER_SERVING,
+    WORKER_STARTING,
+    WORKER_STALLED, /* its event loop has not turned lately */
+    WORKER_DOWN,
+};
+
+struct sample_worker {
+    enum worker_state state;
+    uint64_t pid, restarts, connections;
+    uint64_t requests, bytes_sent;
+};
+
+struct sample_disk {
+    char path[sizeof((struct counters_shard *)0)->path];
+    uint64_t values[SHARD_GAUGE_COUNT];
+};
+
+struct sample {
+    int64_t pid;
+    micros started, taken;
+    micros period; /* that the counts cover */
+
+    uint64_t requests, statuses[SAMPLE_STATUS_CLASSES];
+    uint64_t counts[COUNTER_COUNT];
+    uint64_t buckets[HISTOGRAM_COUNT][COUNTERS_BUCKETS];
+
+    uint64_t gauges[GAUGE_COUNT];
+    unsigned worker_count, disk_count;
+    struct sample_worker workers[CREW_MAX];
+    struct sample_disk disks[COUNTERS_SHARDS];
+};
+
+/* One metadata store. */
+struct sample_store {
+    const char *name;
+    uint64_t entries, bytes, hits, misses;
+};
+
+#define SAMPLE_STORES 5
+
+/* One kind of wait, in seconds. */
+struct sample_latency {
+    const char *name, *label;
+    uint64_t count;
+    double p50, p90, p99;
+};
+
+#define SAMPLE_LATENCIES 4
+
+void sample_take(struct sample *sample, const struct counters *counters, micros now);
+
+/* Leaves in `sample` only what was counted after `earlier`. A sample of another run of the daemon
+ * takes nothing away, and the result is false. */
+bool sample_subtract(struct sample *sample, const struct sample *earlier);
+
+double sample_ratio(uint64_t part, uint64_t whole);
+double sample_per_second(const struct sample *sample, uint64_t count);
+
+/* Of the replies that the cache could have given, those that it gave without the origin. */
+double sample_request_hit_ratio(const struct sample *sample);
+double sample_byte_hit_ratio(const struct sample *sample);
+uint64_t sample_origin_requests(const struct sample *sample);
+
+/* A gauge of all disks together. */
+uint64_t sample_disk_total(const struct sample *sample, enum shard_gauge gauge);
+
+/* Interpolated within the bucket that it falls in. */
+double sample_percentile(const uint64_t buckets[COUNTERS_BUCKETS], double share);
+
+struct sample_store sample_store(const struct sample *sample, unsigned number);
+struct sample_latency sample_latency(const struct sample *sample, unsigned number);
+const char *sample_disk_state(const struct sample_disk *disk);
+const char *sample_worker_state(const struct sample_worker *worker);
