@@ -1,0 +1,231 @@
+/* The command "inspect". It changes nothing, counts as no use, and never asks the origin. */
+#include <stdlib.h>
+
+#include "daemon/control/session.h"
+#include "daemon/control/survey.h"
+#include "daemon/read/heads.h"
+#include "daemon/store/record.h"
+#include "shm/segment.h"
+
+#define STEPS_AT_ONCE 2048
+#define RANGES_MAX 1024
+
+struct inspect_job {
+    struct session *session;
+    struct object object; /* the name in hand: a key, or a prefix */
+    bool surveying, found_any;
+    struct survey survey;
+
+    bool reading; /* a head from disk */
+    struct pin pin;
+    struct place trailer;
+    struct record_read stored;
+
+    json_t *event; /* about the object whose chunks are being counted */
+    struct buffer head;
+    uint64_t next_chunk, run_length;
+    uint64_t resident, resident_bytes, warm;
+};
+
+static void send_absent(const struct inspect_job *job, bool is_prefix, bool known_missing)
+{
+    json_t *event = session_event("absent", job->object.bucket, job->object.key, is_prefix);
+    json_object_set_new(event, "known_missing", json_boolean(known_missing));
+    session_send(job->session, event);
+}
+
+/* For the head in `job->head`. `age` is negative if unknown. */
+static void begin_object(struct inspect_job *job, const struct object *object,
+                         const char *freshness, micros age)
+{
+    const struct head *head = head_in(&job->head);
+    json_t *event = session_event("object", object->bucket, object->key, false);
+    message_set_bytes(event, "version_id", object->version_id);
+    message_set_bytes(event, "etag", head_etag(head));
+    message_set_bytes(event, "modified",
+                      headers_find_line(head_lines(head), TEXT("last-modified")));
+    message_set_bytes(event, "freshness", text_of(freshness));
+    message_set_number(event, "size", head->size);
+    message_set_number(event, "chunk_size", head->chunk_size);
+    if (age >= 0)
+        message_set_number(event, "age", (uint64_t)age);
+    if (object->policy->ttl != FOREVER)
+        message_set_number(event, "ttl", (uint64_t)object->policy->ttl);
+    json_object_set_new(event, "ranges", json_array());
+    job->event = event;
+    job->found_any = true;
+    job->next_chunk = job->run_length = job->resident = job->resident_bytes = job->warm = 0;
+}
+
+static void end_run(struct inspect_job *job)
+{
+    json_t *ranges = json_object_get(job->event, "ranges");
+    json_int_t end = (json_int_t)job->next_chunk, length = (json_int_t)job->run_length;
+    if (length && json_array_size(ranges) < RANGES_MAX)
+        json_array_append_new(ranges, json_pack("[II]", end - length, end - 1));
+    else if (length)
+        json_object_set_new(job->event, "more_ranges", json_true());
+    job->run_length = 0;
+}
+
+static void end_object(struct inspect_job *job)
+{
+    end_run(job);
+    message_set_number(job->event, "chunks", job->next_chunk);
+    message_set_number(job->event, "resident", job->resident);
+    message_set_number(job->event, "resident_bytes", job->resident_bytes);
+    message_set_number(job->event, "warm", job->warm);
+    session_send(job->session, job->event);
+    job->event = NULL;
+}
+
+static void count_chunk(struct inspect_job *job)
+{
+    const struct head *head = head_in(&job->head);
+    struct index_value value;
+    if (job->next_chunk == howmany(head->size, head->chunk_size)) {
+        end_object(job);
+        return;
+    }
+    if (index_find(segment.index, digest_chunk(head->version, job->next_chunk), &value) &&
+        catalog_find(segment_catalog(value.place.file), value.place.file)) {
+        struct span span = head_chunk_span(head, job->next_chunk);
+        job->resident_bytes += span.end - span.start;
+        job->resident++;
+        job->run_length++;
+        job->warm += value.state.warm;
+    } else {
+        end_run(job);
+    }
+    job->next_chunk++;
+}
+
+/* A head from before a purge is as good as none. */
+static enum heads_state look_in_memory(struct inspect_job *job, const struct object *object)
+{
+    micros fetched;
+    enum heads_state state = heads_find(object, false, &job->head, &fetched);
+    if (state == HEADS_UNKNOWN || state == HEADS_MISSING)
+        return state;
+    if (object_is_purged_since(object, head_in(&job->head)->stamp))
+        return HEADS_UNKNOWN;
+    const char *freshness = state == HEADS_FRESH     ? "fresh"
+                            : state == HEADS_EXPIRED ? "expired"
+                                                     : "outdated";
+    begin_object(job, object, freshness, MAX(clock_aging() - fetched, 0));
+    return state;
+}
+
+static void end_reading(struct inspect_job *job, struct text stored)
+{
+    const struct object *object = &job->object;
+    if (!stored.data || !head_read_stored(&job->head, object, stored) ||
+        object_is_purged_since(object, head_in(&job->head)->stamp))
+        send_absent(job, false, false);
+    else if (!object_is_unchanged_since(object, head_in(&job->head)->stamp))
+        begin_object(job, object, "outdated", -1);
+    else
+        begin_object(job, object, object->policy->ttl == FOREVER ? "fresh" : "expired", -1);
+    pin_drop(&job->pin);
+    job->reading = false;
+    session_wake(job->session);
+}
+
+static void on_stored_head(struct record_read *read)
+{
+    end_reading(CONTAINER_OF(read, struct inspect_job, stored), read->result);
+    record_free(read);
+}
+
+static void read_stored_head(struct pin *pin)
+{
+    struct inspect_job *job = CONTAINER_OF(pin, struct inspect_job, pin);
+    enum pin_state state = pin_take(pin, job->trailer.file, read_stored_head);
+    if (state == PIN_OPEN)
+        record_read_head(&job->stored, pin, job->trailer.offset, on_stored_head);
+    else if (state != PIN_OPENING)
+        end_reading(job, TEXT_NONE);
+}
+
+static void look_for_key(struct inspect_job *job)
+{
+    struct place *trailer = &job->trailer;
+    enum heads_state state = look_in_memory(job, &job->object);
+    if (job->event)
+        return;
+    if (state == HEADS_MISSING ||
+        !hints_find_head(segment.hints, object_name_hash(&job->object), trailer)) {
+        send_absent(job, false, state == HEADS_MISSING);
+        return;
+    }
+    trailer->file = segment_catalog(trailer->file)->files[place_slot(trailer->file)].handle;
+    job->reading = true;
+    read_stored_head(&job->pin);
+}
+
+static void look_under_prefix(struct inspect_job *job)
+{
+    enum metadata_step step = survey_next(&job->survey, job->object.bucket, job->object.key);
+    if (step == METADATA_STEP_ENTRY)
+        look_in_memory(job, &job->survey.object);
+    job->surveying = step != METADATA_STEP_END;
+    if (!job->surveying && !job->found_any)
+        send_absent(job, true, false);
+}
+
+static bool take_name(struct inspect_job *job)
+{
+    const struct origin_settings *origin;
+    const struct name *name = session_next_name(job->session, false, &origin);
+    if (!name)
+        return false;
+    object_set(&job->object, origin, buffer_text(&name->bucket), buffer_text(&name->key), TEXT(""));
+    job->found_any = false;
+    job->surveying = name->is_prefix;
+    if (name->is_prefix)
+        survey_start(&job->survey);
+    else
+        look_for_key(job);
+    return true;
+}
+
+static bool finish(struct inspect_job *job)
+{
+    json_decref(job->event);
+    object_free(&job->object);
+    survey_free(&job->survey);
+    buffer_free(&job->head);
+    free(job);
+    return true;
+}
+
+static bool advance(void *state)
+{
+    struct inspect_job *job = state;
+    for (unsigned step = 0; step < STEPS_AT_ONCE; step++) {
+        if (job->reading)
+            return false;
+        if (session_is_abandoned(job->session))
+            return finish(job);
+        if (session_is_congested(job->session))
+            return false;
+        if (job->event)
+            count_chunk(job);
+        else if (job->surveying)
+            look_under_prefix(job);
+        else if (!take_name(job))
+            return session_has_ended(job->session) && finish(job);
+    }
+    session_wake(job->session);
+    return false;
+}
+
+static void *start(struct session *session, const json_t *options)
+{
+    (void)options;
+    struct inspect_job *job = base_zeroed(sizeof *job);
+    job->session = session;
+    return job;
+}
+
+const struct command inspect_command = {"inspect", start, advance};

@@ -1,0 +1,211 @@
+/* The command "purge". Names are taken in batches, each of which enters the table of shm/purges.h
+ * at once and is answered when that is on disk. The rest is tidying, which nothing depends on:
+ * heads in memory lead to their chunks, and both are dropped so that eviction keeps neither. */
+#include <stdlib.h>
+
+#include "daemon/control/purge_files.h"
+#include "daemon/control/session.h"
+#include "daemon/control/survey.h"
+#include "daemon/read/heads.h"
+#include "shm/segment.h"
+
+#define BATCH_MAX 1024
+#define STEPS_AT_ONCE 2048
+
+struct target {
+    struct object object; /* with no origin, it is everything */
+    bool is_prefix, was_cached;
+};
+
+struct purge_job {
+    struct session *session;
+    struct purge_files_request request;
+    bool saving;
+    int error;
+
+    size_t count, tidied;
+    bool surveying;
+    struct survey survey;
+    struct buffer head;
+    struct digest version; /* whose chunks are being dropped */
+    uint64_t chunks_left;
+    struct target batch[BATCH_MAX];
+};
+
+static bool is_cached(struct purge_job *job, const struct object *object)
+{
+    micros fetched;
+    struct place trailer;
+    enum heads_state state = heads_find(object, false, &job->head, &fetched);
+    if (state != HEADS_UNKNOWN)
+        return state != HEADS_MISSING;
+    return hints_find_head(segment.hints, object_name_hash(object), &trailer);
+}
+
+static void gather(struct purge_job *job)
+{
+    const struct origin_settings *origin;
+    const struct name *name;
+    while (job->count < BATCH_MAX && (name = session_next_name(job->session, true, &origin))) {
+        struct target *target = &job->batch[job->count++];
+        *target = (struct target){.is_prefix = name->is_prefix};
+        if (origin)
+            object_set(&target->object, origin, buffer_text(&name->bucket), buffer_text(&name->key),
+                       TEXT(""));
+        target->was_cached = !name->is_prefix && is_cached(job, &target->object);
+        job->surveying |= name->is_prefix;
+    }
+}
+
+static void log_batch(const struct purge_job *job)
+{
+    const struct target *first = &job->batch[0];
+    if (job->count > 1)
+        log_info("purging %zu names", job->count);
+    else if (!first->object.origin)
+        log_info("purging everything");
+    else
+        log_info("purging s3://%.*s/%.*s%s", TEXT_FORMAT(first->object.bucket),
+                 TEXT_FORMAT(first->object.key), first->is_prefix ? "*" : "");
+}
+
+static void apply(const struct purge_job *job)
+{
+    struct purge *purges = base_zeroed(job->count * sizeof *purges);
+    size_t count = 0;
+    for (const struct target *target = job->batch; target < job->batch + job->count; target++) {
+        const struct object *object = &target->object;
+        if (!object->origin)
+            continue;
+        purges[count++] =
+            (struct purge){purges_bucket(object->home), object->key, target->is_prefix, 0};
+        generations_bump_folders(segment.generations, object->home, object->key);
+    }
+    if (count < job->count)
+        purges_add_everything(segment.purges, segment.generations);
+    else
+        purges_add(segment.purges, segment.generations, purges, count);
+    free(purges);
+}
+
+static void forget_head(struct purge_job *job, const struct object *object)
+{
+    micros fetched;
+    if (heads_find(object, false, &job->head, &fetched) != HEADS_OUTDATED)
+        return;
+    const struct head *head = head_in(&job->head);
+    if (!object_is_purged_since(object, head->stamp))
+        return;
+    metadata_remove(segment.metadata, buffer_text(&object->name));
+    job->version = head->version;
+    job->chunks_left = howmany(head->size, head->chunk_size);
+}
+
+static void forget_chunk(struct digest key)
+{
+    struct index_value value;
+    if (index_find(segment.index, key, &value))
+        index_remove(segment.index, key, value.place);
+}
+
+/* False when nothing is left to do. */
+static bool tidy_a_little(struct purge_job *job)
+{
+    if (job->chunks_left) {
+        forget_chunk(digest_chunk(job->version, --job->chunks_left));
+    } else if (job->surveying) {
+        enum metadata_step step = survey_next(&job->survey, TEXT(""), TEXT(""));
+        if (step == METADATA_STEP_ENTRY)
+            forget_head(job, &job->survey.object);
+        job->surveying = step != METADATA_STEP_END;
+    } else if (job->tidied < job->count) {
+        const struct target *target = &job->batch[job->tidied++];
+        if (!target->is_prefix)
+            forget_head(job, &target->object);
+    } else {
+        return false;
+    }
+    return true;
+}
+
+static bool tidy(struct purge_job *job)
+{
+    for (unsigned step = 0; step < STEPS_AT_ONCE; step++)
+        if (!tidy_a_little(job))
+            return true;
+    session_wake(job->session);
+    return false;
+}
+
+static void answer(const struct purge_job *job, const struct target *target)
+{
+    const struct object *object = &target->object;
+    json_t *event = session_event(job->error ? "failed" : "purged", object->bucket, object->key,
+                                  target->is_prefix);
+    if (!job->error) {
+        json_object_set_new(event, "was_cached", json_boolean(target->was_cached));
+        session_send(job->session, event);
+        return;
+    }
+    struct buffer reason = {0};
+    buffer_printf(&reason,
+                  "purged, but a restart may undo that: no cache directory took the record (%s)",
+                  strerror(job->error));
+    session_send_failure(job->session, event, buffer_text(&reason));
+    buffer_free(&reason);
+}
+
+static void on_saved(struct purge_files_request *request, int error)
+{
+    struct purge_job *job = CONTAINER_OF(request, struct purge_job, request);
+    job->saving = false;
+    job->error = error;
+    session_wake(job->session);
+}
+
+static void begin_batch(struct purge_job *job)
+{
+    log_batch(job);
+    apply(job);
+    survey_start(&job->survey);
+    job->saving = true;
+    purge_files_save(&job->request);
+    session_wake(job->session);
+}
+
+static void end_batch(struct purge_job *job)
+{
+    for (size_t i = 0; i < job->count; i++) {
+        answer(job, &job->batch[i]);
+        object_free(&job->batch[i].object);
+    }
+    job->count = job->tidied = 0;
+}
+
+static bool advance(void *state)
+{
+    struct purge_job *job = state;
+    if (!tidy(job) || job->saving)
+        return false;
+    end_batch(job);
+    gather(job);
+    if (job->count)
+        begin_batch(job);
+    if (job->count || !session_has_ended(job->session))
+        return false;
+    survey_free(&job->survey);
+    buffer_free(&job->head);
+    free(job);
+    return true;
+}
+
+static void *start(struct session *session, const json_t *options)
+{
+    (void)options;
+    struct purge_job *job = base_zeroed(sizeof *job);
+    job->session = session;
+    job->request.done = on_saved;
+    return job;
+}
+
+const struct command purge_command = {"purge", start, advance};

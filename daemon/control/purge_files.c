@@ -1,0 +1,173 @@
+#include "daemon/control/purge_files.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <unistd.h>
+
+#include "daemon/store/dirs.h"
+#include "io/path.h"
+#include "io/ring.h"
+#include "io/testing.h"
+#include "io/timer.h"
+#include "shm/segment.h"
+
+#define PURGES_FILE "purges"
+#define NEW_FILE "purges.new"
+#define RETRY_PAUSE (10 * SECOND)
+
+enum step {
+    STEP_OPEN,
+    STEP_WRITE,
+    STEP_RENAME,
+    STEP_SYNC_DIRECTORY
+};
+
+struct copy {
+    struct ring_op op;
+    enum step step;
+    int fd;
+};
+
+static struct {
+    struct list waiting, served; /* requests for the next write, and for the one under way */
+    struct task task;
+    struct timer retry;
+    struct buffer content;
+    unsigned running, failed;
+    int error;
+    struct copy copies[PLACE_DIRS];
+} saver = {.waiting = LIST_INIT(saver.waiting), .served = LIST_INIT(saver.served)};
+
+/* False if there is no such file. One that cannot be read comes back empty, which is damaged. */
+static bool read_copy(const struct dir *dir, struct buffer *content)
+{
+    content->length = 0;
+    int fd = openat(dir->fd, PURGES_FILE, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return errno != ENOENT;
+    ssize_t length = read(fd, buffer_reserve(content, PURGES_STORED_MAX), PURGES_STORED_MAX);
+    content->length = (size_t)MAX(length, 0);
+    close(fd);
+    return true;
+}
+
+static void level_copies(struct buffer *scratch)
+{
+    struct buffer merged = {0};
+    purges_write(segment.purges, &merged);
+    for (const struct dir *dir = dirs; dir < dirs + dir_count; dir++) {
+        if (read_copy(dir, scratch) && text_equal(buffer_text(scratch), buffer_text(&merged)))
+            continue;
+        if (!path_write(dir->fd, NEW_FILE, buffer_text(&merged)) ||
+            renameat(dir->fd, NEW_FILE, dir->fd, PURGES_FILE) != 0 || fsync(dir->fd) != 0)
+            log_error("cannot write %s/" PURGES_FILE ": %m", dir->path);
+    }
+    buffer_free(&merged);
+}
+
+void purge_files_load(void)
+{
+    struct buffer content = {0};
+    unsigned found = 0, sound = 0;
+    for (const struct dir *dir = dirs; dir < dirs + dir_count; dir++) {
+        unlinkat(dir->fd, NEW_FILE, 0);
+        if (!read_copy(dir, &content))
+            continue;
+        found++;
+        if (purges_read(segment.purges, segment.generations, buffer_text(&content)))
+            sound++;
+        else
+            log_warning("%s/" PURGES_FILE " is damaged", dir->path);
+    }
+    if (found && !sound) {
+        log_warning("what was purged is no longer known, so everything is purged");
+        purges_add_everything(segment.purges, segment.generations);
+    }
+    if (found)
+        level_copies(&content);
+    buffer_free(&content);
+}
+
+static void start_saving(struct task *task);
+
+static void on_retry(struct timer *timer)
+{
+    (void)timer;
+    ring_defer(&saver.task, start_saving);
+}
+
+static void finish_saving(void)
+{
+    buffer_free(&saver.content);
+    if (saver.failed)
+        timer_start(&saver.retry, RETRY_PAUSE, on_retry);
+    for (struct list *node; (node = list_shift(&saver.served));) {
+        struct purge_files_request *request = CONTAINER_OF(node, struct purge_files_request, node);
+        request->done(request, saver.failed == dir_count ? saver.error : 0);
+    }
+    if (!list_empty(&saver.waiting))
+        ring_defer(&saver.task, start_saving);
+}
+
+static void finish_copy(const struct copy *copy, const struct dir *dir, int error)
+{
+    if (copy->step != STEP_OPEN)
+        ring_close_file(copy->fd);
+    if (error) {
+        log_error("cannot write %s/" PURGES_FILE ": %s", dir->path, strerror(error));
+        saver.error = error;
+        saver.failed++;
+    }
+    if (--saver.running == 0)
+        finish_saving();
+}
+
+static void on_step(struct ring_op *op, int result)
+{
+    struct copy *copy = CONTAINER_OF(op, struct copy, op);
+    const struct dir *dir = &dirs[copy - saver.copies];
+    if (copy->step == STEP_WRITE && result >= 0 && (size_t)result < saver.content.length)
+        result = -ENOSPC;
+    if (result < 0 || copy->step == STEP_SYNC_DIRECTORY) {
+        finish_copy(copy, dir, -result);
+        return;
+    }
+    struct io_uring_sqe *entry = ring_prepare(op, on_step);
+    if (++copy->step == STEP_WRITE) {
+        copy->fd = result;
+        io_uring_prep_write(entry, copy->fd, saver.content.data, (unsigned)saver.content.length, 0);
+    } else if (copy->step == STEP_RENAME) {
+        testing_fail_point("purges_written");
+        io_uring_prep_renameat(entry, dir->fd, NEW_FILE, dir->fd, PURGES_FILE, 0);
+    } else {
+        io_uring_prep_fsync(entry, dir->fd, 0);
+    }
+    entry->flags |= IOSQE_ASYNC;
+}
+
+static void start_saving(struct task *task)
+{
+    (void)task;
+    if (saver.running)
+        return;
+    timer_stop(&saver.retry);
+    list_move(&saver.served, &saver.waiting);
+    purges_write(segment.purges, &saver.content);
+    saver.running = dir_count;
+    saver.failed = 0;
+    saver.error = 0;
+    for (unsigned dir = 0; dir < dir_count; dir++) {
+        saver.copies[dir].step = STEP_OPEN;
+        io_uring_prep_openat(ring_prepare(&saver.copies[dir].op, on_step), dirs[dir].fd, NEW_FILE,
+                             O_WRONLY | O_CREAT | O_TRUNC | O_DSYNC | O_NOFOLLOW | O_CLOEXEC, 0600);
+    }
+    if (dir_count == 0)
+        finish_saving();
+}
+
+void purge_files_save(struct purge_files_request *request)
+{
+    list_append(&saver.waiting, &request->node);
+    ring_defer(&saver.task, start_saving);
+}

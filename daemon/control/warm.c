@@ -1,0 +1,211 @@
+/* The command "warm". Names, and the keys that the origin lists under prefixes, wait in a bounded
+ * queue, which runs far enough ahead to give the progress bar its total. A few at a time go on to
+ * warming.h. */
+#include <stdlib.h>
+
+#include "daemon/control/pager.h"
+#include "daemon/control/warming.h"
+
+#define QUEUE_BYTES_MAX (8 * MIB)
+#define PAGE_SIZE_KEYS 1000
+#define PARALLEL_DEFAULT 8
+#define REPORT_INTERVAL (100 * MILLISECOND)
+
+struct queued {
+    struct list node;
+    const struct origin_settings *origin;
+    uint64_t size;
+    size_t bucket_length, key_length;
+    char names[];
+};
+
+struct warm_job {
+    struct warming_group group;
+    struct pager pager;
+    bool listed_any;
+    struct list queue, active;
+    size_t queue_bytes, active_count;
+    uint64_t objects_found, objects_done;
+    struct timer report;
+    bool report_is_due;
+};
+
+static void enqueue(struct warm_job *job, const struct origin_settings *origin, struct text bucket,
+                    struct text key, uint64_t size)
+{
+    size_t bytes = sizeof(struct queued) + bucket.length + key.length;
+    struct queued *queued = base_zeroed(bytes);
+    *queued = (struct queued){
+        .origin = origin, .size = size, .bucket_length = bucket.length, .key_length = key.length};
+    memcpy(queued->names, bucket.data, bucket.length);
+    memcpy(queued->names + bucket.length, key.data, key.length);
+    list_append(&job->queue, &queued->node);
+    job->queue_bytes += bytes;
+    job->objects_found++;
+    warming_expect(&job->group, size);
+}
+
+static void activate_next(struct warm_job *job)
+{
+    struct queued *queued = CONTAINER_OF(list_shift(&job->queue), struct queued, node);
+    struct text bucket = {queued->names, queued->bucket_length};
+    struct text key = {queued->names + bucket.length, queued->key_length};
+    list_append(&job->active,
+                &warming_new(&job->group, queued->origin, bucket, key, queued->size)->node);
+    job->active_count++;
+    job->queue_bytes -= sizeof *queued + bucket.length + key.length;
+    free(queued);
+}
+
+static void take_page(struct warm_job *job)
+{
+    struct pager *pager = &job->pager;
+    for (size_t i = 0; i < pager->page.count; i++) {
+        struct listing_entry entry = listing_at(&pager->page, i);
+        enqueue(job, pager->origin, buffer_text(&pager->bucket), entry.name, entry.size);
+        job->listed_any = true;
+    }
+    if (!job->listed_any)
+        session_send(job->group.session, pager_event(pager, "absent"));
+    if (pager->page.truncated)
+        pager_next(pager);
+    else
+        pager_stop(pager);
+}
+
+static bool take_name(struct warm_job *job)
+{
+    const struct origin_settings *origin;
+    const struct name *name = session_next_name(job->group.session, false, &origin);
+    job->listed_any = false;
+    if (name && name->is_prefix)
+        pager_start(&job->pager, job->group.session, origin, name, PAGE_SIZE_KEYS);
+    else if (name)
+        enqueue(job, origin, buffer_text(&name->bucket), buffer_text(&name->key),
+                WARMING_SIZE_UNKNOWN);
+    return name != NULL;
+}
+
+static void fill_queue(struct warm_job *job)
+{
+    struct pager *pager = &job->pager;
+    while (job->queue_bytes < QUEUE_BYTES_MAX && pager->state != PAGER_WAITING) {
+        if (pager->state == PAGER_READY) {
+            take_page(job);
+        } else if (pager->state == PAGER_FAILED) {
+            session_send_failure(job->group.session, pager_event(pager, "failed"),
+                                 buffer_text(&pager->reason));
+            pager_stop(pager);
+        } else if (!take_name(job)) {
+            return;
+        }
+    }
+}
+
+static void conclude(struct warm_job *job, struct warming *warming, enum warming_state state)
+{
+    const struct object *object = &warming->object;
+    const char *event = state == WARMING_ABSENT ? "absent" : "failed";
+    if (state == WARMING_DONE) {
+        job->objects_done++;
+    } else {
+        job->objects_found--;
+        session_send_failure(job->group.session,
+                             session_event(event, object->bucket, object->key, false),
+                             buffer_text(&warming->reason));
+    }
+    warming_free(warming);
+    job->active_count--;
+    session_wake(job->group.session);
+}
+
+/* Earlier objects get the free fetches first, so that objects become whole one after another. */
+static void advance_objects(struct warm_job *job)
+{
+    while (job->active_count < job->group.parallel && !list_empty(&job->queue) &&
+           !session_is_congested(job->group.session))
+        activate_next(job);
+    list_for_each (node, &job->active) {
+        struct warming *warming = CONTAINER_OF(node, struct warming, node);
+        enum warming_state state = warming_advance(warming);
+        if (state >= WARMING_DONE)
+            conclude(job, warming, state);
+    }
+}
+
+static bool has_found_all(const struct warm_job *job)
+{
+    return session_has_ended(job->group.session) && job->pager.state == PAGER_IDLE;
+}
+
+static void on_report_due(struct timer *timer)
+{
+    struct warm_job *job = CONTAINER_OF(timer, struct warm_job, report);
+    job->report_is_due = true;
+    session_wake(job->group.session);
+}
+
+static void report(struct warm_job *job)
+{
+    const struct warming_group *group = &job->group;
+    json_t *event = json_pack("{ss sb sb}", "event", "progress", "found_all", has_found_all(job),
+                              "sized_all", group->unsized == 0);
+    message_set_number(event, "objects_found", job->objects_found);
+    message_set_number(event, "objects_done", job->objects_done);
+    message_set_number(event, "bytes_found", group->bytes_found);
+    message_set_number(event, "bytes_done", group->bytes_done);
+    message_set_number(event, "bytes_fetched", group->bytes_fetched);
+    message_set_number(event, "capacity", warming_capacity());
+    session_send(group->session, event);
+    job->report_is_due = false;
+    timer_start(&job->report, REPORT_INTERVAL, on_report_due);
+}
+
+/* False while a lookup is under way, since those cannot be cancelled. */
+static bool finish(struct warm_job *job)
+{
+    pager_stop(&job->pager);
+    for (struct list *node; (node = list_shift(&job->queue));)
+        free(CONTAINER_OF(node, struct queued, node));
+    list_for_each (node, &job->active) {
+        struct warming *warming = CONTAINER_OF(node, struct warming, node);
+        if (warming->state != WARMING_LOOKING)
+            warming_free(warming);
+    }
+    if (!list_empty(&job->active))
+        return false;
+    timer_stop(&job->report);
+    timer_stop(&job->group.pause);
+    free(job);
+    return true;
+}
+
+static bool advance(void *state)
+{
+    struct warm_job *job = state;
+    if (session_is_abandoned(job->group.session))
+        return finish(job);
+    fill_queue(job);
+    advance_objects(job);
+    bool over = has_found_all(job) && list_empty(&job->queue) && list_empty(&job->active);
+    if (over || (job->report_is_due && !session_is_congested(job->group.session)))
+        report(job);
+    return over && finish(job);
+}
+
+static void *start(struct session *session, const json_t *options)
+{
+    struct warm_job *job = base_zeroed(sizeof *job);
+    uint64_t parallel = message_number(options, "parallel");
+    job->group = (struct warming_group){
+        .session = session,
+        .parallel = parallel ? (unsigned)MIN(parallel, MESSAGE_PARALLEL_MAX) : PARALLEL_DEFAULT,
+        .rate = message_number(options, "rate"),
+    };
+    job->report_is_due = true;
+    list_init(&job->queue);
+    list_init(&job->active);
+    return job;
+}
+
+const struct command warm_command = {"warm", start, advance};

@@ -1,0 +1,66 @@
+/* Brings one object into the cache for an operator, and flags its chunks `warm`.
+ *
+ * A fetch starts only while the origin has connections to spare. From then on it is a flight like
+ * any other, so a client who wants that chunk joins it and waits for nothing else. */
+#pragma once
+
+#include "daemon/control/session.h"
+#include "daemon/read/lookup.h"
+#include "io/timer.h"
+
+#define WARMING_SIZE_UNKNOWN UINT64_MAX
+
+/* What the warmings of one job share. */
+struct warming_group {
+    struct session *session; /* woken whenever one of them may get on */
+    unsigned parallel;       /* the most fetches at once */
+    uint64_t rate;           /* bytes a second, or 0 */
+    uint64_t bytes_found, bytes_done, bytes_fetched;
+    uint64_t unsized; /* objects that `bytes_found` leaves out so far */
+
+    unsigned running;
+    micros paid_until; /* the rate allows no fetch before this */
+    struct timer pause;
+};
+
+enum warming_state {
+    WARMING_NEW,
+    WARMING_LOOKING, /* for the head, which may bring the first chunk */
+    WARMING_FETCHING,
+    WARMING_CHECKING, /* that later chunks have not pushed out earlier ones */
+    /* It is over. */
+    WARMING_DONE,
+    WARMING_ABSENT,
+    WARMING_FAILED, /* see `reason` */
+};
+
+struct warming {
+    struct list node; /* for the owner */
+    struct object object;
+    struct buffer reason;
+
+    struct warming_group *group;
+    enum warming_state state;
+    uint64_t size, done, prepaid;
+    unsigned attempts;
+    struct lookup lookup;
+    struct source_context context;
+    uint64_t next_chunk;
+    struct list pieces; /* chunks on their way */
+};
+
+/* Adds an object that is yet to be warmed to the group's totals. */
+void warming_expect(struct warming_group *group, uint64_t size);
+
+/* `size` is as it was expected. */
+struct warming *warming_new(struct warming_group *group, const struct origin_settings *origin,
+                            struct text bucket, struct text key, uint64_t size);
+
+/* Does what can be done now, and returns the state. */
+enum warming_state warming_advance(struct warming *warming);
+
+/* In any state but WARMING_LOOKING. Fetches under way run to their end. */
+void warming_free(struct warming *warming);
+
+/* The most that all cache directories hold together. */
+uint64_t warming_capacity(void);

@@ -1,0 +1,32 @@
+#include <locale.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "tools/ctl/commands.h"
+#include "tools/show.h"
+
+static bool act(enum action action, const struct options *options)
+{
+    switch (action) {
+    case ACTION_WARM:
+        return warm_run(options);
+    case ACTION_PURGE:
+        return purge_run(options);
+    case ACTION_INSPECT:
+        return inspect_run(options);
+    case ACTION_VERSION:
+        return puts("objcache-ctl " OBJCACHED_VERSION) >= 0;
+    default:
+        return fputs(options_usage, stdout) >= 0;
+    }
+}
+
+int main(int argc, char **argv)
+{
+    static struct options options;
+    setlocale(LC_CTYPE, "");
+    enum action action = options_parse(&options, argc, argv);
+    if (action == ACTION_MISUSE)
+        return show_misuse();
+    return show_finish(act(action, &options) ? EXIT_SUCCESS : EXIT_FAILURE);
+}

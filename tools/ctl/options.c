@@ -1,0 +1,175 @@
+#include "tools/ctl/options.h"
+
+#include <ctype.h>
+#include <getopt.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "tools/show.h"
+
+#define RATE_MAX 0x1p60
+
+const char options_usage[] =
+    "Usage: objcache-ctl [--run-dir DIR] COMMAND [OPTION]... [s3://BUCKET/KEY-OR-PREFIX]...\n"
+    "\n"
+    "Commands:\n"
+    "  warm     fetch objects into the cache, behind clients in priority\n"
+    "  purge    drop objects from the cache, at once and for good\n"
+    "  inspect  show an object's ETag, its freshness and which chunks are resident\n"
+    "\n"
+    "A name that ends in / or * is a prefix. Any other is a key; if there is no such\n"
+    "key, it is the folder of that name, or else a prefix. With - or with no name, names\n"
+    "are read from standard input, one a line, and only their ending makes them prefixes.\n"
+    "\n"
+    "      --run-dir DIR  the daemon's server.run_dir (" DEFAULT_RUN_DIR ")\n"
+    "      --prefix       take every name as a prefix\n"
+    "      --exact        take every name as a key\n"
+    "      --rate SIZE    warm: fetch at most SIZE a second, such as 50M\n"
+    "      --parallel N   warm: run N fetches at once, from 1 to 64 (8)\n"
+    "      --all          purge: everything in every bucket\n"
+    "      --json         inspect: print one JSON object on each line\n"
+    "  -q, --quiet        warm, purge: print only what fails\n"
+    "  -h, --help         show this help\n"
+    "      --version      show the version\n"
+    "\n"
+    "Run it as root or as the daemon's user.\n"
+    "Exit status: 0 success, 1 failure, 2 wrong usage.\n";
+
+/* "4096", "50M", "1.5GiB/s": in powers of 1024, as in the daemon's settings. */
+static bool parse_rate(const char *argument, uint64_t *rate)
+{
+    static const char powers[] = "KMGT";
+    char *unit;
+    double bytes = strtod(argument, &unit);
+    const char *power = *unit ? strchr(powers, toupper((unsigned char)*unit)) : NULL;
+    if (power) {
+        bytes *= (double)(KIB << 10 * (power - powers));
+        unit += unit[1] == 'i' ? 2 : 1;
+    }
+    unit += toupper((unsigned char)*unit) == 'B';
+    if ((*unit && strcmp(unit, "/s") != 0) || !(bytes >= 1 && bytes <= RATE_MAX))
+        return false;
+    *rate = (uint64_t)bytes;
+    return true;
+}
+
+static bool parse_parallel(const char *argument, uint64_t *parallel)
+{
+    return text_to_number(text_of(argument), parallel) && *parallel >= 1 &&
+           *parallel <= MESSAGE_PARALLEL_MAX;
+}
+
+/* Returns NULL, or what is wrong. */
+static const char *apply(struct options *options, int option)
+{
+    enum names_reading reading = option == 'p' ? NAMES_AS_PREFIX : NAMES_AS_KEY;
+    if (option == 'p' || option == 'e') {
+        if (options->reading != NAMES_BY_ENDING && options->reading != reading)
+            return "give --prefix or --exact, not both";
+        options->reading = reading;
+    }
+    if (option == 'r' && !parse_rate(optarg, &options->rate))
+        return "--rate takes a size above 0, such as 500K or 50M";
+    if (option == 'n' && !parse_parallel(optarg, &options->parallel))
+        return "--parallel takes a number from 1 to 64";
+    if (option == 'd')
+        options->run_dir = optarg;
+    options->all |= option == 'a';
+    options->json |= option == 'j';
+    options->quiet |= option == 'q';
+    return NULL;
+}
+
+static enum action action_of(const char *command)
+{
+    static const char *const commands[] = {"warm", "purge", "inspect"};
+    for (unsigned i = 0; command && i < COUNT_OF(commands); i++)
+        if (strcmp(command, commands[i]) == 0)
+            return ACTION_WARM + i;
+    return ACTION_MISUSE;
+}
+
+static const char *fault_of(const struct options *options, enum action action, int name_count)
+{
+    if (action == ACTION_MISUSE)
+        return "give a command: warm, purge or inspect";
+    if ((options->rate || options->parallel) && action != ACTION_WARM)
+        return "--rate and --parallel go with warm";
+    if (options->json && action != ACTION_INSPECT)
+        return "--json goes with inspect";
+    if (options->all && (action != ACTION_PURGE || name_count))
+        return "--all goes with purge, and with no name";
+    if (!options->all && !name_count && isatty(STDIN_FILENO))
+        return "give a name such as s3://BUCKET/KEY, or - to type a list";
+    return NULL;
+}
+
+static bool add_name(struct options *options, const char *argument)
+{
+    struct name name = {0};
+    const char *fault = names_parse(text_of(argument), options->reading, &name);
+    if (fault) {
+        struct buffer shown = {0};
+        show_name(&shown, text_of(argument));
+        show_error("\"%s\": %s", buffer_string(&shown), fault);
+        buffer_free(&shown);
+    } else {
+        names_add(&options->names, &name);
+    }
+    message_free_name(&name);
+    return !fault;
+}
+
+static enum action parse_operands(struct options *options, int count, char **operands)
+{
+    enum action action = action_of(operands[0]);
+    const char *fault = fault_of(options, action, count - 1);
+    if (fault) {
+        show_error("%s", fault);
+        return ACTION_MISUSE;
+    }
+    if (options->all)
+        names_add(&options->names, &(struct name){.is_prefix = true});
+    options->reads_input = count == 1 && !options->all;
+    for (int i = 1; i < count; i++) {
+        if (strcmp(operands[i], "-") == 0)
+            options->reads_input = true;
+        else if (!add_name(options, operands[i]))
+            return ACTION_MISUSE;
+    }
+    return action;
+}
+
+enum action options_parse(struct options *options, int argc, char **argv)
+{
+    static const struct option known[] = {
+        {"run-dir", required_argument, NULL, 'd'},
+        {"prefix", no_argument, NULL, 'p'},
+        {"exact", no_argument, NULL, 'e'},
+        {"rate", required_argument, NULL, 'r'},
+        {"parallel", required_argument, NULL, 'n'},
+        {"all", no_argument, NULL, 'a'},
+        {"json", no_argument, NULL, 'j'},
+        {"quiet", no_argument, NULL, 'q'},
+        {"help", no_argument, NULL, 'h'},
+        {"version", no_argument, NULL, 'v'},
+        {0},
+    };
+    *options = (struct options){.run_dir = DEFAULT_RUN_DIR};
+    for (int option; (option = getopt_long(argc, argv, "qh", known, NULL)) != -1;) {
+        if (option == 'h' || option == 'v')
+            return option == 'h' ? ACTION_HELP : ACTION_VERSION;
+        const char *fault = apply(options, option);
+        if (fault)
+            show_error("%s", fault);
+        if (fault || option == '?')
+            return ACTION_MISUSE;
+    }
+    return parse_operands(options, argc - optind, argv + optind);
+}
+
+bool options_leave_open(const struct options *options, const struct name *name)
+{
+    return options->reading == NAMES_BY_ENDING && !name->is_prefix &&
+           name->key.length < MESSAGE_KEY_MAX && names_contain(&options->names, name);
+}

@@ -1,0 +1,29 @@
+/* The command line of objcache-ctl. */
+#pragma once
+
+#include "tools/ctl/names.h"
+
+enum action {
+    ACTION_MISUSE, /* the fault has been named */
+    ACTION_HELP,
+    ACTION_VERSION,
+    ACTION_WARM,
+    ACTION_PURGE,
+    ACTION_INSPECT,
+};
+
+struct options {
+    const char *run_dir;
+    struct names names;
+    bool reads_input; /* further names come from standard input */
+    enum names_reading reading;
+    bool all, json, quiet;
+    uint64_t rate, parallel; /* 0 if not given */
+};
+
+extern const char options_usage[];
+
+enum action options_parse(struct options *options, int argc, char **argv);
+
+/* Whether a name is an argument that reads as a key, and may be meant as a prefix. */
+bool options_leave_open(const struct options *options, const struct name *name);

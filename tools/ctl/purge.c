@@ -1,0 +1,96 @@
+#include <stdio.h>
+
+#include "tools/ctl/commands.h"
+#include "tools/ctl/talk.h"
+#include "tools/show.h"
+
+struct purge {
+    const struct options *options;
+    struct names unknown; /* arguments that are no key in the cache, and so may be prefixes */
+    bool failed;
+};
+
+/* What the origin has under a prefix. */
+enum finding {
+    FINDING_NO_ANSWER,
+    FINDING_NOTHING,
+    FINDING_THAT_KEY,
+    FINDING_LONGER_KEYS,
+};
+
+static void on_purge_event(void *owner, const json_t *event, const struct name *name)
+{
+    struct purge *purge = owner;
+    if (!message_is(event, "event", "purged")) {
+        show_error("%s: %s", names_show(name), talk_reason(event));
+        purge->failed = true;
+        return;
+    }
+    if (!purge->options->quiet)
+        printf("purged %s\n", names_show(name));
+    if (!message_flag(event, "was_cached") && options_leave_open(purge->options, name))
+        names_add(&purge->unknown, name);
+}
+
+static void on_peek_event(void *owner, const json_t *event, const struct name *name)
+{
+    enum finding *finding = owner;
+    struct buffer first = {0};
+    if (message_bytes(event, "first", &first))
+        *finding = first.length == name->key.length ? FINDING_THAT_KEY : FINDING_LONGER_KEYS;
+    else if (message_is(event, "event", "absent"))
+        *finding = FINDING_NOTHING;
+    else
+        show_error("warning: %s: %s", names_show(name), talk_reason(event));
+    buffer_free(&first);
+}
+
+static enum finding peek(const struct options *options, struct name *prefix)
+{
+    enum finding finding = FINDING_NO_ANSWER;
+    talk_run(&(struct talk){.options = options,
+                            .command = "peek",
+                            .names = &(struct names){prefix, 1},
+                            .on_event = on_peek_event,
+                            .owner = &finding});
+    return finding;
+}
+
+/* Makes a name the folder or the prefix that it stands for. False if it stands for neither. When
+ * the origin does not say, the folder is the reading that takes nothing else with it. */
+static bool widen(const struct options *options, struct name *name)
+{
+    name->is_prefix = true;
+    enum finding finding = peek(options, name);
+    if (finding == FINDING_NOTHING || finding == FINDING_THAT_KEY)
+        return false;
+    buffer_append_char(&name->key, '/');
+    if (finding == FINDING_LONGER_KEYS && peek(options, name) == FINDING_NOTHING)
+        name->key.length--;
+    return true;
+}
+
+bool purge_run(const struct options *options)
+{
+    struct purge purge = {.options = options};
+    struct talk talk = {
+        .options = options,
+        .command = "purge",
+        .names = &options->names,
+        .reads_input = options->reads_input,
+        .on_event = on_purge_event,
+        .owner = &purge,
+    };
+    bool answered = talk_run(&talk);
+    struct names prefixes = {0};
+    for (size_t i = 0; answered && i < purge.unknown.count; i++)
+        if (widen(options, &purge.unknown.items[i]))
+            names_add(&prefixes, &purge.unknown.items[i]);
+    talk.names = &prefixes;
+    talk.reads_input = false;
+    if (prefixes.count)
+        answered = talk_run(&talk);
+    names_free(&prefixes);
+    names_free(&purge.unknown);
+    return answered && !purge.failed && !talk.bad_lines;
+}
