@@ -38,7 +38,8 @@ def memory_limit(run: Run) -> int:
 
 
 def hot_objects() -> list[str]:
-    return objects(4 * KIB, range(200))
+    """So few that each is read again long before a small page cache has turned over."""
+    return objects(4 * KIB, range(16))
 
 
 def range_reader(run: Run, length: int, connections: int) -> Wrk:
