@@ -3,6 +3,7 @@
 #include <arpa/inet.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <poll.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -10,6 +11,7 @@
 #include "io/log.h"
 
 #define ACCEPT_PAUSE (50 * MILLISECOND)
+#define BACKLOG_CHECK (100 * MILLISECOND)
 
 struct listener {
     struct list node;
@@ -18,7 +20,7 @@ struct listener {
     bool tls;
     bool on_reserve; /* this accept uses the descriptor that was held back */
     struct ring_op accept;
-    struct timer pause;
+    struct timer pause, backlog_check;
     union server_address client;
     socklen_t client_length;
 };
@@ -33,6 +35,7 @@ static void on_accepted(struct ring_op *op, int result);
 static void accept_next(struct listener *listener)
 {
     if (listener->server->draining) {
+        timer_stop(&listener->backlog_check);
         close(listener->fd);
         list_remove(&listener->node);
         free(listener);
@@ -81,6 +84,17 @@ static void on_accepted(struct ring_op *op, int result)
     accept_next(listener);
 }
 
+/* The kernel wakes one worker for each connection. If that one is hung, or has just died and its
+ * ring is not yet torn down, nobody else hears of it. A fresh accept finds it. */
+static void check_backlog(struct timer *timer)
+{
+    struct listener *listener = CONTAINER_OF(timer, struct listener, backlog_check);
+    struct pollfd backlog = {.fd = listener->fd, .events = POLLIN};
+    if (listener->accept.pending && poll(&backlog, 1, 0) > 0)
+        ring_cancel(&listener->accept);
+    timer_start(timer, BACKLOG_CHECK, check_backlog);
+}
+
 void server_init(struct server *server)
 {
     list_init(&server->listeners);
@@ -92,6 +106,7 @@ void server_listen(struct server *server, int fd, bool tls)
     struct listener *listener = base_zeroed(sizeof *listener);
     *listener = (struct listener){.server = server, .fd = fd, .tls = tls};
     list_append(&server->listeners, &listener->node);
+    timer_start(&listener->backlog_check, BACKLOG_CHECK, check_backlog);
     accept_next(listener);
 }
 
