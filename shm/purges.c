@@ -27,6 +27,7 @@ struct table {
 struct purges {
     struct lock lock;
     _Atomic uint32_t current;
+    uint64_t stored_peak; /* only the one process that stores the table touches this */
     struct table tables[2];
 };
 
@@ -294,6 +295,13 @@ void purges_write(struct purges *purges, struct buffer *out)
     lock_release(&purges->lock);
     header.checksum = checksum_of(text_after(buffer_text(out), start));
     memcpy(out->data + start, &header, sizeof header);
+}
+
+uint64_t purges_raise_stored_peak(struct purges *purges, uint64_t size)
+{
+    uint64_t growth = size - MIN(size, purges->stored_peak);
+    purges->stored_peak += growth;
+    return growth;
 }
 
 static bool read_row(struct text *rest, struct purge *purge)

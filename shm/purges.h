@@ -42,6 +42,9 @@ uint64_t purges_find(struct purges *purges, struct text home, struct text key);
 /* Appends the stored form. */
 void purges_write(struct purges *purges, struct buffer *out);
 
+/* Notes the room that the stored form takes, and returns by how much that passes its peak. */
+uint64_t purges_raise_stored_peak(struct purges *purges, uint64_t size);
+
 /* Merges a stored form into the table, and moves the generations past it. False, with nothing
  * changed, if it is damaged. */
 bool purges_read(struct purges *purges, struct generations *generations, struct text stored);

@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "daemon/process.h"
 #include "daemon/store/dirs.h"
 #include "io/path.h"
 #include "io/ring.h"
@@ -14,6 +15,7 @@
 
 #define PURGES_FILE "purges"
 #define NEW_FILE "purges.new"
+#define BLOCK (4 * KIB)
 #define RETRY_PAUSE (10 * SECOND)
 
 enum step {
@@ -52,10 +54,22 @@ static bool read_copy(const struct dir *dir, struct buffer *content)
     return true;
 }
 
+/* The cap covers the file and its replacement, at the largest size that it has had in this run. */
+static bool count_in_cap(size_t size)
+{
+    uint64_t growth = purges_raise_stored_peak(segment.purges, roundup(size, BLOCK));
+    for (unsigned dir = 0; growth && dir < dir_count; dir++) {
+        segment.catalogs[dir].overhead += 2 * growth;
+        segment.catalogs[dir].used += 2 * growth;
+    }
+    return growth > 0;
+}
+
 static void level_copies(struct buffer *scratch)
 {
     struct buffer merged = {0};
     purges_write(segment.purges, &merged);
+    count_in_cap(merged.length);
     for (const struct dir *dir = dirs; dir < dirs + dir_count; dir++) {
         if (read_copy(dir, scratch) && text_equal(buffer_text(scratch), buffer_text(&merged)))
             continue;
@@ -154,6 +168,9 @@ static void start_saving(struct task *task)
     timer_stop(&saver.retry);
     list_move(&saver.served, &saver.waiting);
     purges_write(segment.purges, &saver.content);
+    if (count_in_cap(saver.content.length))
+        for (unsigned dir = 0; dir < dir_count; dir++)
+            process_wake(dirs_keeper(dir));
     saver.running = dir_count;
     saver.failed = 0;
     saver.error = 0;

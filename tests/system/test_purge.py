@@ -58,7 +58,7 @@ def test_a_key_that_is_not_cached_is_still_a_key(origin, daemon):
     assert fetched_again(origin, daemon) == ["a"]
 
 
-def test_with_the_origin_down_an_unknown_name_is_a_folder(origin, daemon):
+def test_when_the_origin_will_not_list_an_unknown_name_is_a_folder(origin, daemon):
     with origin.failing(status=403, code="AccessDenied"):
         assert "AccessDenied" in ctl(daemon, "purge", url(daemon, "logs")).stderr
     assert fetched_again(origin, daemon) == ["logs/1", "logs/2"]
@@ -119,6 +119,11 @@ def test_thousands_of_keys_leave_their_neighbours_alone(origin, daemon):
     result = ctl(daemon, "purge", input="".join(url(daemon, key) + "\n" for key in keys))
     assert result.stdout.count("purged ") == len(keys)
     assert fetched_again(origin, daemon.restart(kill=True)) == ["logs/2"]
+
+
+def test_the_record_of_purges_counts_in_the_cap(daemon):
+    ctl(daemon, "purge", input="".join(url(daemon, f"{n:01000}\n") for n in range(500)))
+    wait_until(lambda: daemon.metric("shard_bytes") >= daemon.disk_bytes(), "it to be counted")
 
 
 def test_an_empty_list_purges_nothing(origin, daemon):

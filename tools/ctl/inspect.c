@@ -149,6 +149,8 @@ static void take_absence(struct inspect *inspect, const json_t *event, const str
         json_t *object = describe_name(&given, false);
         json_object_set_new(object, "known_missing", json_boolean(missing));
         print_json(object);
+    } else if (given.is_prefix) {
+        printf("%s: no object under it is known in memory\n", names_show(&given));
     } else {
         printf("%s: not cached%s\n", names_show(&given),
                missing ? "; the origin's 404 is remembered" : "");

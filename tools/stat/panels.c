@@ -183,6 +183,18 @@ void panels_draw_workers(struct pen *pen, const struct sample *sample)
     }
 }
 
+/* Disks differ in the middle of their paths, since all end in cache.subdir. So when room is short
+ * that goes first, and then the leading folders. */
+static struct text shorten(struct text path, int room)
+{
+    const char *slash = memrchr(path.data, '/', path.length);
+    if ((int)path.length > room && slash && slash > path.data)
+        path.length = (size_t)(slash - path.data);
+    while ((int)path.length > room && (slash = memchr(path.data, '/', path.length)))
+        path = text_after(path, (size_t)(slash + 1 - path.data));
+    return path;
+}
+
 static void draw_disk(struct pen *pen, const struct sample_disk *disk)
 {
     uint64_t used = disk->values[SHARD_BYTES], limit = disk->values[SHARD_LIMIT];
@@ -195,7 +207,7 @@ static void draw_disk(struct pen *pen, const struct sample_disk *disk)
     screen_print(pen, STYLE_PLAIN, "%9s of %-8s  ", show_bytes((double)used).text,
                  show_bytes((double)limit).text);
     struct buffer path = {0};
-    show_name(&path, text_of(disk->path));
+    show_name(&path, shorten(text_of(disk->path), pen->right - pen->column));
     screen_print(pen, STYLE_FAINT, "%s", buffer_string(&path));
     buffer_free(&path);
     screen_next_line(pen);
