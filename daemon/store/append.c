@@ -250,7 +250,7 @@ static void advance(struct append *append)
     }
     enum pin_state state = pin_take(&append->pin, append->place.file, on_opened);
     if (state == PIN_GONE && catalog_is_staying(&segment.catalogs[append->dir], append->place.file))
-        dirs_set_aside(append->dir, "open", ENOENT);
+        dirs_set_aside(append->dir, "open", append->pin.error);
     if (state == PIN_OPEN)
         write_data(append);
     else if (state != PIN_OPENING)

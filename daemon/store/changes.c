@@ -5,6 +5,7 @@
 #include <fcntl.h>
 #include <stdlib.h>
 #include <sys/uio.h>
+#include <time.h>
 #include <unistd.h>
 #include <xxhash.h>
 
@@ -12,13 +13,15 @@
 #include "io/path.h"
 #include "shm/segment.h"
 
-#define CHANGES_FILE "changes"
 #define PERSISTED_SLOTS (GENERATION_BUCKET_SLOTS + GENERATION_KEY_SLOTS)
 /* Cell 0 holds the counter itself. A cell is a 56-bit generation under an 8-bit check. */
 #define GENERATION_BITS 56
 #define GENERATION_MASK (((uint64_t)1 << GENERATION_BITS) - 1)
 #define MARKED 0
-/* Generations start from the time in microseconds, and in any case this far past the last start. */
+/* The last cell names the run: a random number, and in its low byte how many directories it had. */
+#define RUN_CELL CHANGES_CELLS
+#define RUN_DIRS_MASK ((uint64_t)0xff)
+/* More changes than one run makes. */
 #define RUN_GAP ((uint64_t)1 << 32)
 
 struct marking {
@@ -34,7 +37,7 @@ struct marking {
 };
 
 static int fds[PLACE_DIRS];
-static const uint64_t all_marked[CHANGES_CELLS];
+static uint64_t this_run;
 
 static uint32_t cell_of(uint32_t slot)
 {
@@ -58,41 +61,89 @@ static uint64_t decode(uint32_t cell, uint64_t stored)
     return encode(cell, generation) == stored ? generation : UINT64_MAX;
 }
 
-/* A directory with no log files and no table is new, and has no say. One that cannot be written
- * may have missed marks. */
-static void merge_table(unsigned dir, uint64_t *merged, uint64_t *stored)
+/* False for a directory with no log files and no table, which is new and has no say. */
+static bool read_table(unsigned dir, uint64_t *stored)
 {
     memset(stored, MARKED, CHANGES_FILE_SIZE);
     int fd = openat(dirs[dir].fd, CHANGES_FILE, O_RDONLY | O_CLOEXEC);
-    if (fd < 0 && segment.catalogs[dir].counts[FILE_FOUND] == 0)
-        return;
-    if (fd >= 0 && read(fd, stored, CHANGES_FILE_SIZE) < 0)
+    if (fd < 0)
+        return segment.catalogs[dir].counts[FILE_FOUND] > 0;
+    if (read(fd, stored, CHANGES_FILE_SIZE) < 0)
         log_warning("cannot read %s/" CHANGES_FILE ": %m", dirs[dir].path);
-    if (fd >= 0)
-        close(fd);
+    close(fd);
+    return true;
+}
+
+static void merge_table(uint64_t *merged, const uint64_t *stored)
+{
     if (decode(0, stored[0]) != UINT64_MAX)
-        merged[0] = MAX(merged[0], decode(0, stored[0]) + RUN_GAP);
+        merged[0] = MAX(merged[0], decode(0, stored[0]));
     for (uint32_t cell = 1; cell < CHANGES_CELLS; cell++)
-        merged[cell] =
-            MAX(merged[cell], dirs[dir].writable ? decode(cell, stored[cell]) : UINT64_MAX);
+        merged[cell] = MAX(merged[cell], decode(cell, stored[cell]));
+}
+
+/* Returns whether the tables tell the whole story: they are all those of one run, and no more.
+ * One that cannot be written may have missed marks. */
+static bool merge_tables(uint64_t *merged)
+{
+    uint64_t *stored = base_zeroed(CHANGES_FILE_SIZE), last_run = 0, tables = 0;
+    bool whole = true;
+    for (unsigned dir = 0; dir < dir_count; dir++) {
+        if (!read_table(dir, stored))
+            continue;
+        merge_table(merged, stored);
+        uint64_t run = decode(RUN_CELL, stored[RUN_CELL]);
+        whole &= dirs[dir].writable && (tables == 0 || run == last_run);
+        last_run = run;
+        tables++;
+    }
+    free(stored);
+    return whole && tables == (last_run & RUN_DIRS_MASK);
+}
+
+/* A run must start past every stamp on disk, even when the tables are lost. The time in
+ * microseconds does that, as changes come more slowly. Only a clock that went back needs the gap,
+ * which is avoided otherwise because it would carry the stamps ahead of the clock. */
+static uint64_t first_generation(uint64_t last_known)
+{
+    struct timespec wall;
+    clock_gettime(CLOCK_REALTIME, &wall);
+    uint64_t now = (uint64_t)(wall.tv_sec * SECOND + wall.tv_nsec / 1000);
+    return now > last_known ? now : last_known + RUN_GAP;
 }
 
 void changes_load(void)
 {
-    uint64_t *merged = base_zeroed(CHANGES_FILE_SIZE), *stored = base_zeroed(CHANGES_FILE_SIZE);
-    merged[0] = (uint64_t)(clock_wall() * SECOND);
-    for (unsigned dir = 0; dir < dir_count; dir++)
-        merge_table(dir, merged, stored);
-    uint64_t now = segment.generations->now = merged[0];
+    uint64_t *merged = base_zeroed(CHANGES_FILE_SIZE);
+    bool whole = merge_tables(merged);
+    uint64_t now = first_generation(merged[0]);
+    if (!whole) {
+        log_info("the record of changes is incomplete; each object is revalidated once");
+        segment.generations->everything = now;
+    }
+    segment.generations->now = now;
     for (uint32_t slot = 0; slot < PERSISTED_SLOTS; slot++)
         if (merged[cell_of(slot)])
             segment.generations->slots[slot] = MIN(merged[cell_of(slot)], now);
     free(merged);
-    free(stored);
 
+    this_run = (base_random() & GENERATION_MASK & ~RUN_DIRS_MASK) | dir_count;
     changes_save();
-    for (unsigned dir = 0; dir < dir_count; dir++)
+    for (unsigned dir = 0; dir < dir_count; dir++) {
         fds[dir] = openat(dirs[dir].fd, CHANGES_FILE, O_WRONLY | O_DSYNC | O_CLOEXEC);
+        if (fds[dir] < 0 && errno != ENOENT)
+            segment.catalogs[dir].set_aside = true;
+    }
+}
+
+static void write_table(unsigned dir, const uint64_t *table)
+{
+    dirs_follow(dir);
+    if (path_write(dirs[dir].fd, CHANGES_FILE, (struct text){(char *)table, CHANGES_FILE_SIZE}))
+        return;
+    log_error("cannot write %s/" CHANGES_FILE ": %m", dirs[dir].path);
+    if (!changes_discard(dirs[dir].fd))
+        segment.catalogs[dir].set_aside = true;
 }
 
 void changes_save(void)
@@ -107,10 +158,9 @@ void changes_save(void)
     uint64_t everything = generations->everything;
     for (uint32_t cell = 0; cell < CHANGES_CELLS; cell++)
         table[cell] = encode(cell, MAX(table[cell], everything));
+    table[RUN_CELL] = encode(RUN_CELL, this_run);
     for (unsigned dir = 0; dir < dir_count; dir++)
-        if (!path_write(dirs[dir].fd, CHANGES_FILE,
-                        (struct text){(char *)table, CHANGES_FILE_SIZE}))
-            log_error("cannot write %s/" CHANGES_FILE ": %m", dirs[dir].path);
+        write_table(dir, table);
     free(table);
 }
 
@@ -128,11 +178,11 @@ static void on_marked(struct ring_op *op, int result)
     free(marking);
 }
 
-static void write_marks(struct ring_op *op, ring_callback *done, unsigned dir, uint32_t first,
-                        uint32_t count)
+static void write_mark(struct marking_write *write, uint32_t cell)
 {
-    io_uring_prep_write(ring_prepare(op, done), fds[dir], all_marked,
-                        count * (unsigned)sizeof *all_marked, first * sizeof *all_marked);
+    static const uint64_t mark = MARKED;
+    io_uring_prep_write(ring_prepare(&write->op, on_marked), fds[write->dir], &mark, sizeof mark,
+                        cell * sizeof mark);
 }
 
 bool changes_mark(uint32_t slot, void (*done)(void *owner), void *owner)
@@ -144,18 +194,12 @@ bool changes_mark(uint32_t slot, void (*done)(void *owner), void *owner)
     *marking = (struct marking){.cell = cell, .left = dir_count, .done = done, .owner = owner};
     for (unsigned dir = 0; dir < dir_count; dir++) {
         marking->writes[dir] = (struct marking_write){.marking = marking, .dir = dir};
-        write_marks(&marking->writes[dir].op, on_marked, dir, cell, 1);
+        write_mark(&marking->writes[dir], cell);
     }
     return false;
 }
 
-void changes_catch_up(unsigned dir)
+bool changes_discard(int dir_fd)
 {
-    const _Atomic bool *marked = segment.generations->marked;
-    for (uint32_t cell = 1; cell < CHANGES_CELLS; cell++) {
-        if (marked[cell]) {
-            write_marks(NULL, NULL, dir, 1, CHANGES_CELLS - 1);
-            return;
-        }
-    }
+    return unlinkat(dir_fd, CHANGES_FILE, 0) == 0 ? fsync(dir_fd) == 0 : errno == ENOENT;
 }

@@ -3,14 +3,16 @@
  *
  * Each directory has the same small table, the file `changes`. Before a write is forwarded, its
  * cell is marked on disk as "changed in this run", once a run. A clean stop writes the exact
- * generations. A marked, damaged or missing cell costs its keys one revalidation. */
+ * generations. A marked, damaged or missing cell costs its keys one revalidation. So does every
+ * key when the directories are not those of the last run, since one may have run without us. */
 #pragma once
 
 #include "io/ring.h"
 #include "shm/generations.h"
 
 #define CHANGES_CELLS (1 + GENERATION_BUCKET_SLOTS + GENERATION_KEY_CELLS)
-#define CHANGES_FILE_SIZE (CHANGES_CELLS * sizeof(uint64_t))
+#define CHANGES_FILE "changes"
+#define CHANGES_FILE_SIZE ((CHANGES_CELLS + 1) * sizeof(uint64_t))
 
 /* For the supervisor, before the first worker and after the last. Both block. */
 void changes_load(void);
@@ -20,5 +22,5 @@ void changes_save(void);
  * which may be NULL, runs when it is. A disk that fails is set aside and does not hold it up. */
 bool changes_mark(uint32_t slot, void (*done)(void *owner), void *owner);
 
-/* For a keeper whose directory works again: marks all that it may have missed. */
-void changes_catch_up(unsigned dir);
+/* Removes a table that may miss marks, which is as good as marking all of it. It blocks. */
+bool changes_discard(int dir_fd);

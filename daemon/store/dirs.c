@@ -6,6 +6,7 @@
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
@@ -149,8 +150,32 @@ static bool claim(struct dir *dir, struct buffer *faults)
     return true;
 }
 
+static bool is_of_other_format(int dir_fd)
+{
+    struct buffer ignored = {0};
+    enum format format = read_format(dir_fd, "", &ignored);
+    buffer_free(&ignored);
+    return format == FORMAT_OTHER;
+}
+
+/* With the cache off, writes pass without a mark, and a later run must know that. */
+static void discard_changes(const struct settings *settings)
+{
+    for (size_t i = 0; i < settings->cache.dirs.count; i++) {
+        char *path = path_of(settings, i);
+        int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+        if (fd >= 0 && !is_of_other_format(fd) && !changes_discard(fd))
+            log_warning("cannot remove %s/" CHANGES_FILE ": %m", path);
+        if (fd >= 0)
+            close(fd);
+        free(path);
+    }
+}
+
 bool dirs_open(const struct settings *settings, struct buffer *faults)
 {
+    if (!are_needed(settings))
+        discard_changes(settings);
     for (size_t i = 0; are_needed(settings) && i < settings->cache.dirs.count; i++) {
         struct dir *dir = &dirs[dir_count];
         dir->path = path_of(settings, i);
@@ -161,6 +186,8 @@ bool dirs_open(const struct settings *settings, struct buffer *faults)
             dir_count++;
         } else if (is_disk_fault(errno)) {
             log_error("%s is left out until the next start: %m", dir->path);
+            if (dir->fd >= 0)
+                close(dir->fd);
             free(dir->path);
         } else {
             report_unusable(faults, dir->path);
@@ -270,6 +297,42 @@ void dirs_set_aside(unsigned dir, const char *call, int error)
     log_error("%s in %s: %s; the directory is set aside and will be tried again", call,
               dirs[dir].path, strerror(error));
     process_wake(dirs_keeper(dir));
+}
+
+static bool is_removed(const struct dir *dir)
+{
+    struct stat status;
+    return fstat(dir->fd, &status) == 0 && status.st_nlink == 0;
+}
+
+/* Each of our processes locks the new directory for itself, so the lock is a shared one. It still
+ * excludes that of another daemon. */
+bool dirs_follow(unsigned dir)
+{
+    int fd = is_removed(&dirs[dir]) ? open(dirs[dir].path, O_RDONLY | O_DIRECTORY | O_CLOEXEC) : -1;
+    if (fd < 0)
+        return false;
+    bool followed = flock(fd, LOCK_SH | LOCK_NB) == 0 && !is_of_other_format(fd) &&
+                    dup3(fd, dirs[dir].fd, O_CLOEXEC) >= 0;
+    close(fd);
+    return followed;
+}
+
+int dirs_mend(unsigned number)
+{
+    const struct dir *dir = &dirs[number];
+    if (is_removed(dir)) {
+        int fd = path_open_directory(dir->path, 0700);
+        if (fd < 0)
+            return errno;
+        close(fd);
+        if (!dirs_follow(number) && is_removed(dir))
+            return EBUSY;
+    }
+    /* Its failure must not stand in the way of the unlinks that a full disk needs. */
+    if (faccessat(dir->fd, FORMAT_FILE, F_OK, 0) != 0)
+        path_write(dir->fd, FORMAT_FILE, TEXT(FORMAT_LINE));
+    return changes_discard(dir->fd) ? 0 : errno;
 }
 
 unsigned dirs_keeper(unsigned dir)

@@ -91,11 +91,18 @@ static void on_opened(struct ring_op *op, int result)
         submit_open(file);
         return;
     }
+    if (result == -ENOENT && dirs_follow(place_dir(file->handle))) {
+        submit_open(file);
+        return;
+    }
+    if (result == -EIO)
+        dirs_set_aside(place_dir(file->handle), "open", EIO);
     file->fd = result;
     /* We ask for exactly the bytes we need. What follows them belongs to other objects. */
     if (result >= 0)
         posix_fadvise(result, 0, 0, POSIX_FADV_RANDOM);
-    file->pins++;
+    file->pins++; /* our own, while the waiters let go of theirs */
+    assert(file->pins > 0);
     if (result < 0 && file->listed)
         unlist(file);
     for (struct list *node; (node = list_shift(&file->waiting));) {
@@ -162,6 +169,7 @@ enum pin_state pin_take(struct pin *pin, file_handle handle, void (*opened)(stru
         pin_drop(pin);
         attach(pin, handle);
     }
+    pin->error = ENOENT;
     if (!pin->file)
         return PIN_GONE;
     if (pin->file->open.pending)
@@ -170,6 +178,7 @@ enum pin_state pin_take(struct pin *pin, file_handle handle, void (*opened)(stru
     if (fd >= 0)
         return PIN_OPEN;
     pin_drop(pin);
+    pin->error = -fd;
     return fd == -EMFILE || fd == -ENFILE || fd == -ENOMEM ? PIN_SHORT : PIN_GONE;
 }
 

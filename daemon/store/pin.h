@@ -11,6 +11,7 @@ struct pin {
     struct open_file *file;
     struct list node;
     void (*opened)(struct pin *pin);
+    int error; /* the errno behind PIN_GONE or PIN_SHORT */
 };
 
 enum pin_state {

@@ -2,11 +2,12 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <pthread.h>
 #include <stdlib.h>
 
 #include "daemon/process.h"
-#include "daemon/store/changes.h"
 #include "daemon/store/dirs.h"
+#include "daemon/upkeep/census.h"
 #include "daemon/upkeep/evict.h"
 #include "daemon/upkeep/recover.h"
 #include "daemon/upkeep/scrub.h"
@@ -33,7 +34,14 @@ struct keeper {
     bool aside;      /* the catalog's `set_aside` has been acted on */
     micros retry_at; /* while set aside */
     micros backoff, healthy_since;
+    _Atomic enum {
+        MEND_DUE,
+        MEND_RUNNING,
+        MEND_ENDED
+    } mend;
+    int mend_error;
 
+    struct census census;
     struct evict evict;
     struct recover recover;
     struct scrub scrub;
@@ -76,9 +84,9 @@ static void end_creation(struct keeper *keeper, const char *call, int error)
         return;
     }
     if (keeper->aside) {
-        keeper->aside = catalog->set_aside = false;
+        keeper->aside = false;
+        catalog->set_aside = false;
         keeper->healthy_since = clock_now();
-        changes_catch_up(catalog->dir);
         log_info("%s is in use again", dirs[catalog->dir].path);
     }
     announce(keeper);
@@ -149,12 +157,46 @@ static void notice_set_aside(struct keeper *keeper)
     if (!keeper->catalog->set_aside || keeper->aside)
         return;
     keeper->aside = true;
+    keeper->mend = MEND_DUE;
     bool lately = keeper->healthy_since == 0 || clock_now() - keeper->healthy_since < SET_ASIDE_MAX;
     keeper->backoff = CLAMP(lately ? 2 * keeper->backoff : 0, SET_ASIDE_FIRST, SET_ASIDE_MAX);
     keeper->healthy_since = 0;
     keeper->retry_at = clock_now() + keeper->backoff;
     catalog_seal_all(keeper->catalog);
     announce(keeper);
+}
+
+static void *mend(void *owner)
+{
+    struct keeper *keeper = owner;
+    keeper->mend_error = dirs_mend(keeper->catalog->dir);
+    keeper->mend = MEND_ENDED;
+    crew_wake(segment.crew, process.number);
+    return NULL;
+}
+
+/* Mending is a few blocking calls on a disk that has just failed, so it gets a thread. */
+static bool is_mended(struct keeper *keeper)
+{
+    pthread_t thread;
+    if (keeper->mend == MEND_DUE) {
+        keeper->mend = MEND_RUNNING;
+        if (pthread_create(&thread, NULL, mend, keeper) == 0)
+            pthread_detach(thread);
+        else
+            keeper->mend = MEND_DUE;
+    }
+    if (keeper->mend != MEND_ENDED)
+        return false;
+    if (keeper->mend_error)
+        keeper->aside = false; /* so that it is noticed again, and the pause grows */
+    return keeper->aside;
+}
+
+static bool may_touch_disk(struct keeper *keeper)
+{
+    return !keeper->file && clock_now() >= keeper->retry_at &&
+           (!keeper->aside || is_mended(keeper));
 }
 
 static void on_pause_over(struct timer *timer)
@@ -168,8 +210,7 @@ static void advance(struct task *task)
     struct catalog *catalog = keeper->catalog;
     if (!keeper->file)
         notice_set_aside(keeper);
-    if (!keeper->file && clock_now() >= keeper->retry_at && !remove_file(keeper) &&
-        catalog_needs_spare(catalog))
+    if (may_touch_disk(keeper) && !remove_file(keeper) && catalog_needs_spare(catalog))
         create_file(keeper);
     /* A doomed file still counts as used, and evicting more for its sake would overshoot. */
     if (!keeper->evict.victim && catalog->counts[FILE_DOOMED] == 0 &&
@@ -183,6 +224,7 @@ static void on_tick(struct timer *timer)
 {
     struct keeper *keeper = CONTAINER_OF(timer, struct keeper, tick);
     dirs_measure(keeper->catalog->dir);
+    census_step(&keeper->census);
     timer_start(timer, TICK, on_tick);
     look_again(keeper);
 }
@@ -229,7 +271,9 @@ void keeper_start_all(void)
             continue;
         struct keeper *keeper = keepers[dir] = base_zeroed(sizeof *keeper);
         keeper->catalog = &segment.catalogs[dir];
+        dirs_follow(dir);
         take_over(keeper->catalog);
+        census_init(&keeper->census, keeper->catalog);
         evict_init(&keeper->evict, keeper->catalog, look_again, keeper);
         recover_start(&keeper->recover, keeper->catalog);
         scrub_start(&keeper->scrub, keeper->catalog);
