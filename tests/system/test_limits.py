@@ -1,0 +1,167 @@
+"""The stated limits: what is just within one works, and past it comes a quick refusal."""
+
+import resource
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from harness import CHUNK, KIB, MIB, Truncated, noise, wait_until
+from harness.daemon import SANITIZED
+from harness.writer import WRITER, send_signed
+
+SLOW_DOWN = (503, "SlowDown")
+
+
+@pytest.fixture(autouse=True)
+def note(origin):
+    origin.put("note", b"text")
+
+
+def test_a_head_may_have_32_kib(daemon):
+    def send(size):
+        client = daemon.connect()
+        padding = size - len(client.render("GET", "/bucket/note", {"Padding": ""}))
+        return client.get("note", {"Padding": "x" * padding})
+
+    assert send(32 * KIB).body == b"text"
+    assert send(32 * KIB + 1).error == (431, "RequestHeaderSectionTooLarge")
+
+
+def test_a_head_may_have_256_fields(daemon):
+    def send(count):
+        return daemon.get("note", {f"Field-{number}": "x" for number in range(count - 1)})
+
+    assert send(256).body == b"text"
+    assert send(257).error == (431, "RequestHeaderSectionTooLarge")
+
+
+def test_a_url_may_have_16_kib(daemon):
+    def send(size):
+        return daemon.request("GET", "/bucket/note?padding=".ljust(size, "x"))
+
+    assert send(16 * KIB).body == b"text"
+    assert send(16 * KIB + 1).error == (414, "InvalidURI")
+
+
+def test_a_key_may_have_1024_bytes(origin, daemon):
+    origin.put("k" * 1024, b"text")
+    assert daemon.get("k" * 1024).body == b"text"
+    assert daemon.get("k" * 1025).status == 400
+
+
+def test_a_query_may_have_64_parameters(daemon):
+    def send(count):
+        return daemon.get("note", query="&".join(f"p{number}=x" for number in range(count)))
+
+    assert send(64).body == b"text"
+    assert send(65).status == 400
+
+
+@pytest.mark.parametrize("inside", [
+    "<Object><Key>note</Key></Object>" * 1001,
+    "<Object><Key>note</Key></Object>" + "<a>" * 17 + "</a>" * 17,
+    "<Object><Key>note</Key></Object>" + " " * 16 * MIB,
+], ids=["too many keys", "too deep", "too large"])
+def test_a_document_past_its_limits_does_not_reach_the_origin(origin, start, inside):
+    client = start(file=WRITER).connect()
+    try:
+        send_signed(client, "POST", "", f"<Delete>{inside}</Delete>".encode(), "delete")
+    except ConnectionError:
+        pass  # the refusal came before the end of the body
+    assert client.response().status in (400, 413)
+    assert not origin.requests
+
+
+def test_connections_past_the_limit_get_slow_down_until_others_leave(start):
+    daemon = start({"server.max_connections": 6})
+    admitted = [daemon.connect() for _ in range(6)]
+    assert all(client.get("note").status == 200 for client in admitted)
+    assert daemon.connect().response().error == SLOW_DOWN
+    assert daemon.metric("connections_refused_total") == 1
+    assert all(client.get("note").status == 200 for client in admitted)
+    admitted[0].close()
+    wait_until(lambda: daemon.get("note").status == 200, "room for a connection")
+
+
+def test_a_dead_workers_connections_no_longer_count(start):
+    daemon = start({"server.max_connections": 4, "server.workers": 1})
+    assert all(daemon.connect().get("note").status == 200 for _ in range(4))
+    daemon.kill_worker(daemon.workers()[0])
+    assert all(daemon.connect().get("note").status == 200 for _ in range(4))
+
+
+def test_running_out_of_descriptors_is_slow_down_and_passes(origin, start):
+    daemon = start({"server.workers": 1})
+    [worker] = daemon.workers()
+    body = origin.put("film", noise(8 * CHUNK)).body
+    early = daemon.connect()
+    assert early.get("note").body == b"text"
+    # A pending accept keeps the limit that it was queued with, so one connection more gets in.
+    limit = len(worker.descriptors()) + 10
+    resource.prlimit(worker.pid, resource.RLIMIT_NOFILE, (limit, limit + 1000))
+    crowd = [daemon.connect() for _ in range(30)]
+    assert crowd[-1].response().error == SLOW_DOWN
+    daemon.wait_for_log("out of descriptors")
+
+    assert early.get("note").body == b"text"
+    origin.drop_connections()
+    crowd += [daemon.connect() for _ in range(5)]
+    try:
+        response = early.get("film")
+        assert response.body == body if response.status == 200 else response.error == SLOW_DOWN
+    except Truncated as cut:
+        assert body.startswith(cut.received)
+
+    for client in crowd:
+        client.close()
+    resource.prlimit(worker.pid, resource.RLIMIT_NOFILE, (limit + 1000, limit + 1000))
+    wait_until(lambda: daemon.get("film").body == body, "descriptors to be free")
+    assert "set aside" not in daemon.log and daemon.metric("cache_damaged_records_total") == 0
+
+
+def test_dribbling_a_head_does_not_extend_its_time(start):
+    daemon = start({"server.header_timeout": "300ms", "server.workers": 1})
+    client = daemon.connect().send_raw(b"GET /bucket/note HTTP/1.1\r\nPadding: ")
+
+    def dribble():
+        client.send_raw(b"x")
+        return daemon.metric("requests_total", status=408)
+
+    wait_until(dribble, "the head to be given up")
+    assert client.response().error == (408, "RequestTimeout")
+
+
+def test_an_upload_that_stalls_is_given_up_and_changes_nothing(origin, start):
+    daemon = start({"server.client_timeout": "300ms"}, file=WRITER)
+    client = daemon.connect()
+    client.send_raw = lambda request: client.socket.sendall(request[:-1000])
+    send_signed(client, "PUT", "note", noise(100 * KIB))
+    assert client.read_to_end()[:10] in (b"", b"HTTP/1.1 4")
+    wait_until(lambda: daemon.metric("upstream_running") == 0, "the upload to end")
+    assert daemon.get("note").body == b"text"
+
+
+@pytest.mark.parametrize("enabled", ["true", "false"], ids=["readahead", "uncached"])
+def test_many_slow_readers_of_huge_objects_stay_within_the_buffer_budget(origin, start, enabled):
+    daemon = start({"server.workers": 1, "server.buffer_bytes": "8M", "cache.chunk_size": "1M",
+                    "cache.enabled": enabled, "cache.max_bytes": "64M"})
+    [worker] = daemon.workers()
+    body = noise(40 * MIB)
+    for number in range(24):
+        origin.put(f"huge/{number}", body, etag='"huge"')
+    assert daemon.get("note").body == b"text"
+    before = peak = worker.private_bytes
+
+    def read(number):
+        response = daemon.connect(window=16 * KIB).send_get(f"huge/{number}").response()
+        return response.read(MIB + 1) == body[:MIB + 1]
+
+    with ThreadPoolExecutor(24) as pool:
+        reads = [pool.submit(read, number) for number in range(24)]
+        while not all(read.done() for read in reads):
+            peak = max(peak, worker.private_bytes)
+            assert daemon.get("note").body == b"text"
+    assert all(read.result() for read in reads)
+    # Their windows come to 192 MiB. Beside the budget, each client has its small piece, and each
+    # connection to the origin its buffers. ASan holds freed memory back.
+    assert SANITIZED or peak - before < 8 * MIB + 24 * MIB
