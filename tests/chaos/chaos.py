@@ -1,0 +1,209 @@
+"""Readers and writers check every byte while workers, the daemon, its files and the origin fail.
+
+In the first half of the run the whole daemon is killed every few seconds. In the second it lives
+on, and one worker is spared, so that a leak has time to show. The seed fixes each thread's choices,
+though not how the threads interleave.
+"""
+
+import argparse
+import contextlib
+import io
+import random
+import signal
+import sys
+import threading
+import time
+import traceback
+from statistics import median
+
+from harness import MIB, sdk, wait_until
+from harness.daemon import Daemon
+from harness.disks import DAMAGES
+from harness.origin import Origin
+from harness.processes import Process
+from harness.writer import WRITER
+
+from . import takeover
+from .growth import Growth
+from .mischief import ORIGIN_TIMEOUT, UnreliableOrigin, Vandal
+from .model import Key, Tally
+from .traffic import Client, Door, make_body
+
+READERS, WRITERS = 6, 2
+CAP = 4 * MIB  # for each of two directories; the objects come to about twice both
+FOLDERS, KEYS_IN_FOLDER = ["forever/a", "forever/b", "minute/a", "moment/a"], 24
+KILLS_IN_20_MINUTES = 1000
+RULES = """
+[rule bucket/forever/*]
+ttl = forever
+list_ttl = 1h
+[rule bucket/moment/*]
+ttl = 200ms
+list_ttl = 200ms
+chunk_size = 24K
+"""
+SETTINGS = {
+    "server.workers": 4,
+    "server.worker_timeout": "2s",
+    "server.drain_timeout": "1s",
+    "origin.timeout": f"{ORIGIN_TIMEOUT}s",
+    "cache.max_bytes": CAP,
+    "cache.eviction_interval": "2s",
+    "metadata.stale_if_error": "1m",
+}
+
+
+class Run:
+    def __init__(self, origin: Origin, daemon: Daemon, options: argparse.Namespace) -> None:
+        self.origin, self.daemon, self.options = origin, daemon, options
+        self.tally, self.door = Tally(), Door()
+        self.chance = random.Random(options.seed)
+        self.keys = [Key(f"{folder}/{number}", make_body(self.chance))
+                     for number in range(KEYS_IN_FOLDER) for folder in FOLDERS]
+        for key in self.keys:
+            origin.put(key.name, key.acknowledged.body)
+        self.unreliable = UnreliableOrigin(origin, self.keys, self.tally, options.seed)
+        self.vandal = Vandal(daemon, self.door, self.tally, options.seed)
+        self.disks = [daemon.cache_dir / name for name in ("nvme0", "nvme1")]
+        for disk in self.disks:
+            disk.mkdir()
+        daemon.settings["cache.dirs"] = daemon.cache_dir / "nvme*"
+        self.growths: list[Growth] = []
+
+    def client(self, name: str, keys: list[Key]) -> Client:
+        return Client(self.door, keys, self.tally, f"{self.options.seed}/{name}")
+
+    def start_clients(self) -> list[threading.Thread]:
+        pause = READERS / self.options.rate if self.options.rate else 0
+        readers = [self.client(f"reader {n}", self.keys) for n in range(READERS)]
+        writers = [self.client(f"writer {n}", self.keys[n::WRITERS]) for n in range(WRITERS)]
+        jobs = [(reader, reader.read_something, pause) for reader in readers]
+        jobs += [(writer, writer.write_something, max(4 * pause, 0.02)) for writer in writers]
+        threads = [threading.Thread(target=Client.run, args=job, daemon=True) for job in jobs]
+        for thread in threads:
+            thread.start()
+        return threads
+
+    def do_mischief(self, seconds: float, restart_share: float) -> None:
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline and not self.tally.over.wait(self.chance.uniform(0, 1)):
+            self.vandal.check_log()
+            if self.chance.random() < restart_share:
+                self.vandal.restart()
+            else:
+                self.vandal.strike_worker()
+            self.sabotage()
+            self.look_around()
+
+    def look_around(self) -> None:
+        self.unreliable.forget()
+        for growth in self.growths:
+            growth.sample()
+        # Files come and go while they are added up, so one look can count too much.
+        for disk in self.disks:
+            wait_until(lambda: self.daemon.disk_bytes(disk) <= CAP, f"{disk} to be within its cap")
+
+    def sabotage(self) -> None:
+        """What no cache could survive with these settings, to show that the checks can fail."""
+        if self.options.sabotage == "bytes":
+            for file in self.daemon.log_files(self.disks[0]):
+                with contextlib.suppress(FileNotFoundError, ValueError, IndexError):
+                    DAMAGES["flipped bits"](file, file.stat().st_size, self.chance)
+        elif self.options.sabotage == "stale":
+            for key in self.keys:
+                self.origin.put(key.name, b"as it was long ago")
+
+    def settle(self) -> None:
+        """With the mischief over, all must work, and nothing may be left held."""
+        daemon = self.daemon
+        self.unreliable.fault_share = 0
+        self.vandal.wait_for_replacements()
+        client = self.client("last", self.keys)
+        client.connection = daemon.connect()
+        for key in self.keys:
+            wait_until(lambda: client.read(key), f"{key.name} to be served")
+        for gauge in ("singleflight_running", "readahead_running", "upstream_running"):
+            wait_until(lambda: daemon.metric(gauge) == 0, f"{gauge} to be 0")
+        wait_until(lambda: not [name for worker in daemon.workers() for name in worker.descriptors()
+                                if name.endswith(".log (deleted)")], "unlinked files to be closed")
+        wait_until(lambda: sum(map(daemon.disk_bytes, self.disks)) <= daemon.metric("shard_bytes"),
+                   "every file to be accounted for")
+        self.vandal.collect_counters()
+        self.vandal.check_log()
+
+    def play(self) -> None:
+        self.door.move(self.daemon.start().address)
+        threads = self.start_clients()
+        try:
+            self.do_mischief(self.options.seconds / 2, restart_share=0.2)
+            self.vandal.restart()
+            self.vandal.spared = min(self.daemon.workers(), key=lambda worker: worker.pid)
+            self.growths = [Growth("supervisor", Process(self.daemon.process.pid)),
+                            Growth("spared worker", self.vandal.spared)]
+            self.do_mischief(self.options.seconds / 2, restart_share=0)
+        finally:
+            self.tally.over.set()
+            for thread in threads:
+                thread.join()
+        if not self.tally.violations:
+            self.settle()
+            self.judge()
+
+    def judge(self) -> None:
+        """A run in which little happened proves little."""
+        counts = self.tally.counts
+        for growth in self.growths:
+            self.tally.violations += growth.faults()
+        for name in ("reads that hit", "writes", "listings", "files evicted", "origin faults"):
+            if not counts[name]:
+                self.tally.violate(f"too quiet: no {name}")
+        kills = counts["workers killed"] + counts["daemons killed"]
+        if self.options.seconds >= 1200 and kills < KILLS_IN_20_MINUTES:
+            self.tally.violate(f"too quiet: only {kills} kills")
+
+
+def parse_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="chaos", description=__doc__)
+    parser.add_argument("--seconds", type=float, default=1200)
+    parser.add_argument("--seed", type=int, default=random.randrange(10**9))
+    parser.add_argument("--rate", type=float, default=0, help="at most so many reads a second")
+    parser.add_argument("--takeovers", type=int, default=20, help="how many to time first")
+    parser.add_argument("--sabotage", choices=["bytes", "stale"], help=Run.sabotage.__doc__)
+    return parser.parse_args()
+
+
+def summarise(run: Run, takeovers: list[float], log: str) -> None:
+    for name, count in sorted(run.tally.counts.items()):
+        print(f"{name:<26}{count:>16,}")
+    for growth in run.growths:
+        print(f"{growth.name:<26}{growth}")
+    if takeovers:
+        print(f"{'takeover':<26}median {1000 * median(takeovers):.1f} ms, "
+              f"longest {1000 * max(takeovers):.1f} ms, of {len(takeovers)}")
+    if run.tally.violations:
+        print("The end of the daemon's log:", *log.splitlines()[-30:], sep="\n")
+    for violation in run.tally.violations:
+        print("VIOLATION:", violation)
+    print("FAILED" if run.tally.violations else "passed", f"with seed {run.options.seed}")
+
+
+def main() -> int:
+    options = parse_options()
+    sdk.isolate_environment()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    print(f"chaos for {options.seconds:g} s with seed {options.seed}", flush=True)
+    takeovers = [takeover.measure() for _ in range(options.takeovers)]
+    origin, log = Origin(), io.StringIO()
+    run = Run(origin, Daemon(origin, SETTINGS, file=WRITER + RULES), options)
+    try:
+        with (contextlib.redirect_stdout(log), contextlib.closing(origin),
+              contextlib.closing(run.daemon)):
+            run.play()
+    except BaseException:  # the harness fails as pytest does, with no Exception
+        run.tally.violate(traceback.format_exc())
+    summarise(run, takeovers, log.getvalue())
+    return 1 if run.tally.violations else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,145 @@
+"""What is done to the origin, the workers, the daemon and its files."""
+
+import contextlib
+import os
+import random
+import re
+import signal
+import time
+from collections.abc import Callable
+
+from harness import Truncated, wait_until
+from harness.daemon import SANITIZER_REPORT, Daemon
+from harness.disks import DAMAGES
+from harness.origin import Origin
+from harness.origin.messages import Hangup, Reply, Request, S3Error
+from harness.processes import Process
+
+from .model import Key, Tally, Violation
+from .traffic import Door
+
+FAULT_SHARE = 0.03
+ORIGIN_TIMEOUT = 1
+REPORT_TIME = 3  # seconds that a sanitizer gets to finish its report
+DEATH = re.compile(r"worker \d+ \(pid (\d+)\) (was killed by signal \d+|exited).*")
+
+
+def hang_up(reset: bool) -> None:
+    raise Hangup(reset)
+
+
+class UnreliableOrigin:
+    """Fails some requests, before or after they take effect, and settles writes for the model."""
+
+    def __init__(self, origin: Origin, keys: list[Key], tally: Tally, seed: int) -> None:
+        self.origin, self.tally = origin, tally
+        self.keys = {key.name: key for key in keys}
+        self.chance = random.Random(f"{seed}/origin")
+        self.fault_share = FAULT_SHARE
+        self._fault = origin.hooked(self._answer)
+
+    def forget(self) -> None:
+        self.origin.forget()
+        self._fault.requests.clear()
+
+    def _perform(self, request: Request, answer: Callable[[], Reply]) -> Reply:
+        if request.method not in ("PUT", "DELETE"):
+            return answer()
+        key = self.keys[request.key]
+        with key.lock:
+            admitted = key.admit(request.body if request.method == "PUT" else None)
+            return answer() if admitted else S3Error(500, "InternalError").reply
+
+    def _answer(self, request: Request, answer: Callable[[], Reply]) -> Reply:
+        if self.chance.random() >= self.fault_share:
+            return self._perform(request, answer)
+        self.tally.count("origin faults")
+        fault = self.chance.choice([
+            lambda: hang_up(reset=True),
+            lambda: hang_up(reset=False),
+            *[lambda: time.sleep(self.chance.uniform(0, 0.1))] * 3,
+            lambda: time.sleep(self.chance.uniform(0, 1.3 * ORIGIN_TIMEOUT)),
+        ])
+        moment = self.chance.choice(["instead", "before", "after", "midway"])
+        if moment == "instead":
+            if self.chance.random() < 0.5:
+                self._perform(request, answer)
+            return S3Error(*self.chance.choice([(500, "InternalError"), (503, "SlowDown")])).reply
+        if moment == "before":
+            fault()
+        reply = self._perform(request, answer)
+        if moment == "after":
+            fault()
+        elif moment == "midway":
+            reply.interruptions[self.chance.randrange(len(reply.span or reply.body) + 1)] = fault
+        return reply
+
+
+class Vandal:
+    def __init__(self, daemon: Daemon, door: Door, tally: Tally, seed: int) -> None:
+        self.daemon, self.door, self.tally = daemon, door, tally
+        self.chance = random.Random(f"{seed}/vandal")
+        self.spared: Process | None = None
+        self._victims: set[int] = set()
+        self._log_checked = 0
+
+    def strike_worker(self) -> None:
+        workers = [worker for worker in self.daemon.workers()
+                   if worker != self.spared and worker.pid not in self._victims]
+        if not workers:
+            return
+        worker, hang = self.chance.choice(workers), self.chance.random() < 0.08
+        self._victims.add(worker.pid)
+        self.daemon.expected_deaths += 1
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(worker.pid, signal.SIGSTOP if hang else signal.SIGKILL)
+        self.tally.count("workers hung" if hang else "workers killed")
+
+    def wait_for_replacements(self) -> None:
+        wait_until(lambda: not any(Process(pid).alive for pid in self._victims) and
+                   len(self.daemon.workers()) == self.daemon.settings["server.workers"],
+                   "every worker to be replaced")
+
+    def restart(self) -> None:
+        self.collect_counters()
+        self.door.move(None)
+        if self.chance.random() < 0.8:
+            self.daemon.kill()
+            self.tally.count("daemons killed")
+        else:
+            self.daemon.stop()
+            self.tally.count("daemons stopped")
+        self.check_log()
+        self._victims.clear()
+        if self.chance.random() < 0.6:
+            self.damage_files()
+        self.daemon.settings["server.workers"] = self.chance.choice([3, 4])
+        self.door.move(self.daemon.start().address)
+
+    def damage_files(self) -> None:
+        files = sorted(self.daemon.cache_dir.glob("*/objcached/*"))
+        for file in self.chance.sample(files, min(len(files), 8)):
+            # A version number that has rotted into another is refused, and rightly so.
+            if file.name != "format" and (size := file.stat().st_size):
+                self.chance.choice(list(DAMAGES.values()))(file, size, self.chance)
+                self.tally.count("files damaged")
+
+    def collect_counters(self) -> None:
+        try:
+            metrics = self.daemon.metrics()
+        except (Truncated, ConnectionError):
+            return  # a worker that was hung had taken the connection
+        self.tally.count("files evicted", int(metrics.sum("eviction_runs_total")))
+        self.tally.count("damaged records found", int(metrics.sum("cache_damaged_records_total")))
+
+    def check_log(self) -> None:
+        log = self.daemon.log
+        if report := SANITIZER_REPORT.search(log, self._log_checked):
+            time.sleep(REPORT_TIME)
+            raise Violation(self.daemon.log[report.start():][:6000])
+        news = log[self._log_checked:log.rfind("\n") + 1]
+        self._log_checked += len(news)
+        for death in DEATH.finditer(news):
+            if int(death[1]) not in self._victims or death[2] != "was killed by signal 9":
+                self.tally.violate(f"not our doing: {death[0]}")
+            self._victims.discard(int(death[1]))
