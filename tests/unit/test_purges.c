@@ -35,7 +35,7 @@ static int set_up(void **state)
 static uint64_t purge(struct text home, struct text name, bool is_prefix)
 {
     purges_add(purges, generations, &(struct purge){purges_bucket(home), name, is_prefix, 0}, 1);
-    return generations_now(generations);
+    return generations->purged;
 }
 
 static struct text short_name(uint64_t number, char letters[8])
@@ -77,7 +77,7 @@ TEST(purging_everything_empties_the_table)
     purges_write(purges, &empty);
     purge(HOME, TEXT("film"), false);
     purges_add_everything(purges, generations);
-    assert_int_equal(purges_find(purges, OTHER_HOME, TEXT("any")), generations_now(generations));
+    assert_int_equal(purges_find(purges, OTHER_HOME, TEXT("any")), generations->purged);
     purges_write(purges, &stored);
     assert_int_equal(stored.length, empty.length);
     buffer_free(&empty);
