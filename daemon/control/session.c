@@ -244,7 +244,7 @@ static void wind_up(struct session *session)
 static void run(struct task *task)
 {
     struct session *session = CONTAINER_OF(task, struct session, task);
-    if (!session->command && !session_is_abandoned(session))
+    if (!session->job && !session_is_abandoned(session))
         start_job(session);
     if (session->job && session->command->advance(session->job)) {
         session->job = NULL;

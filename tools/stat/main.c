@@ -37,14 +37,20 @@ static const char usage[] =
     "\n"
     "Exit status: 0 success, 1 the daemon is not running, 2 wrong usage.\n";
 
+static micros unit_named(const char *name)
+{
+    if (!*name || strcmp(name, "s") == 0)
+        return SECOND;
+    if (strcmp(name, "ms") == 0)
+        return MILLISECOND;
+    return strcmp(name, "m") == 0 ? MINUTE : 0;
+}
+
 static bool parse_interval(const char *argument, micros *interval)
 {
     char *unit;
     double length = strtod(argument, &unit);
-    length *= !*unit || strcmp(unit, "s") == 0 ? SECOND
-              : strcmp(unit, "ms") == 0        ? MILLISECOND
-              : strcmp(unit, "m") == 0         ? MINUTE
-                                               : 0;
+    length *= (double)unit_named(unit);
     if (!(length >= INTERVAL_MIN && length <= INTERVAL_MAX))
         return false;
     *interval = (micros)length;
