@@ -1,8 +1,8 @@
 /* The command "inspect". It changes nothing, counts as no use, and never asks the origin. */
 #include <stdlib.h>
 
+#include "daemon/control/census.h"
 #include "daemon/control/session.h"
-#include "daemon/control/survey.h"
 #include "daemon/read/heads.h"
 #include "daemon/store/record.h"
 #include "shm/segment.h"
@@ -13,8 +13,8 @@
 struct inspect_job {
     struct session *session;
     struct object object; /* the name in hand: a key, or a prefix */
-    bool surveying, found_any;
-    struct survey survey;
+    bool in_census, found_any;
+    struct census census;
 
     bool reading; /* a head from disk */
     struct pin pin;
@@ -165,11 +165,11 @@ static void look_for_key(struct inspect_job *job)
 
 static void look_under_prefix(struct inspect_job *job)
 {
-    enum metadata_step step = survey_next(&job->survey, job->object.bucket, job->object.key);
+    enum metadata_step step = census_next(&job->census, job->object.bucket, job->object.key);
     if (step == METADATA_STEP_ENTRY)
-        look_in_memory(job, &job->survey.object);
-    job->surveying = step != METADATA_STEP_END;
-    if (!job->surveying && !job->found_any)
+        look_in_memory(job, &job->census.object);
+    job->in_census = step != METADATA_STEP_END;
+    if (!job->in_census && !job->found_any)
         send_absent(job, true, false);
 }
 
@@ -181,9 +181,9 @@ static bool take_name(struct inspect_job *job)
         return false;
     object_set(&job->object, origin, buffer_text(&name->bucket), buffer_text(&name->key), TEXT(""));
     job->found_any = false;
-    job->surveying = name->is_prefix;
+    job->in_census = name->is_prefix;
     if (name->is_prefix)
-        survey_start(&job->survey);
+        census_start(&job->census);
     else
         look_for_key(job);
     return true;
@@ -193,7 +193,7 @@ static bool finish(struct inspect_job *job)
 {
     json_decref(job->event);
     object_free(&job->object);
-    survey_free(&job->survey);
+    census_free(&job->census);
     buffer_free(&job->head);
     free(job);
     return true;
@@ -211,7 +211,7 @@ static bool advance(void *state)
             return false;
         if (job->event)
             count_chunk(job);
-        else if (job->surveying)
+        else if (job->in_census)
             look_under_prefix(job);
         else if (!take_name(job))
             return session_has_ended(job->session) && finish(job);

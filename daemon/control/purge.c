@@ -3,9 +3,9 @@
  * heads in memory lead to their chunks, and both are dropped so that eviction keeps neither. */
 #include <stdlib.h>
 
+#include "daemon/control/census.h"
 #include "daemon/control/purge_files.h"
 #include "daemon/control/session.h"
-#include "daemon/control/survey.h"
 #include "daemon/read/heads.h"
 #include "shm/segment.h"
 
@@ -24,8 +24,8 @@ struct purge_job {
     int error;
 
     size_t count, tidied;
-    bool surveying;
-    struct survey survey;
+    bool in_census;
+    struct census census;
     struct buffer head;
     struct digest version; /* whose chunks are being dropped */
     uint64_t chunks_left;
@@ -53,7 +53,7 @@ static void gather(struct purge_job *job)
             object_set(&target->object, origin, buffer_text(&name->bucket), buffer_text(&name->key),
                        TEXT(""));
         target->was_cached = !name->is_prefix && is_cached(job, &target->object);
-        job->surveying |= name->is_prefix;
+        job->in_census |= name->is_prefix;
     }
 }
 
@@ -113,11 +113,11 @@ static bool tidy_a_little(struct purge_job *job)
 {
     if (job->chunks_left) {
         forget_chunk(digest_chunk(job->version, --job->chunks_left));
-    } else if (job->surveying) {
-        enum metadata_step step = survey_next(&job->survey, TEXT(""), TEXT(""));
+    } else if (job->in_census) {
+        enum metadata_step step = census_next(&job->census, TEXT(""), TEXT(""));
         if (step == METADATA_STEP_ENTRY)
-            forget_head(job, &job->survey.object);
-        job->surveying = step != METADATA_STEP_END;
+            forget_head(job, &job->census.object);
+        job->in_census = step != METADATA_STEP_END;
     } else if (job->tidied < job->count) {
         const struct target *target = &job->batch[job->tidied++];
         if (!target->is_prefix)
@@ -167,7 +167,7 @@ static void begin_batch(struct purge_job *job)
 {
     log_batch(job);
     apply(job);
-    survey_start(&job->survey);
+    census_start(&job->census);
     job->saving = true;
     purge_files_save(&job->request);
     session_wake(job->session);
@@ -193,7 +193,7 @@ static bool advance(void *state)
         begin_batch(job);
     if (job->count || !session_has_ended(job->session))
         return false;
-    survey_free(&job->survey);
+    census_free(&job->census);
     buffer_free(&job->head);
     free(job);
     return true;

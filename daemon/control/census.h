@@ -5,16 +5,16 @@
 #include "shm/metadata.h"
 
 /* Zero it before its first use. */
-struct survey {
+struct census {
     struct object object; /* the one that was found last */
 
     struct metadata_walk walk;
     struct buffer key;
 };
 
-void survey_start(struct survey *survey);
+void census_start(struct census *census);
 
 /* One short step. An empty bucket stands for all. */
-enum metadata_step survey_next(struct survey *survey, struct text bucket, struct text prefix);
+enum metadata_step census_next(struct census *census, struct text bucket, struct text prefix);
 
-void survey_free(struct survey *survey);
+void census_free(struct census *census);
