@@ -122,7 +122,7 @@ def test_thousands_of_keys_leave_their_neighbours_alone(origin, daemon):
 
 
 def test_the_record_of_purges_counts_in_the_cap(daemon):
-    ctl(daemon, "purge", input="".join(url(daemon, f"{n:01000}\n") for n in range(500)))
+    ctl(daemon, "purge", "-q", input="".join(url(daemon, f"{n:01000}\n") for n in range(500)))
     wait_until(lambda: daemon.metric("shard_bytes") >= daemon.disk_bytes(), "it to be counted")
 
 
