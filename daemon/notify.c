@@ -18,8 +18,8 @@ static void write_status(struct buffer *out)
     static struct counters_row total;
     const struct counters *counters = segment.counters;
     counters_sum(counters, &total);
-    uint64_t replies = 0, cached = 0;
-    for (unsigned reply = COUNTER_REPLY_HIT; reply <= COUNTER_REPLY_BYPASS; reply++)
+    uint64_t replies = 0, cached = 0; /* replies that bypass the cache could not have been hits */
+    for (unsigned reply = COUNTER_REPLY_HIT; reply <= COUNTER_REPLY_STALE; reply++)
         replies += total.values[reply];
     for (unsigned dir = 0; dir < counters->shard_count; dir++)
         cached += counters->shards[dir].values[SHARD_BYTES];

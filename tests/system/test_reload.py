@@ -8,12 +8,14 @@ import signal
 import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
 from harness import CHUNK, noise, wait_until
 from harness.daemon import CLEAN_ENVIRONMENT
 from harness.load import Load
+from harness.sdk import s3_client
 from harness.tls import Authority
 from harness.wait import PATIENCE
 
@@ -60,6 +62,38 @@ def test_sighup_applies_a_new_rule_and_keeps_the_cache(origin, start):
         origin.put("live/score", body)
         assert daemon.get("live/score").body == body
     assert daemon.get("film").cache == "HIT"
+
+
+def test_a_clients_key_is_added_changed_and_revoked(start, tmp_path):
+    daemon = start(file=CLOSED)
+    secret = tmp_path / "secret"
+    granted = f"[client a]\naccess_key_id = A\nsecret_access_key_file = {secret}\nread = bucket\n"
+
+    def status_with(key):
+        keys = SimpleNamespace(access_key_id="A", secret_access_key=key)
+        url = s3_client(daemon.endpoint, keys).generate_presigned_url(
+            "get_object", {"Bucket": "bucket", "Key": "film"})
+        return daemon.request("GET", url.removeprefix(daemon.endpoint)).status
+
+    for key, text, expected in [("first-secret", granted, [200, 403]),
+                                ("second-secret", granted, [403, 200]),
+                                ("second-secret", "", [403, 403])]:
+        secret.write_text(key)
+        assert reload(daemon, CLOSED + text).returncode == 0
+        assert [status_with("first-secret"), status_with("second-secret")] == expected
+
+
+def test_an_origins_key_file_is_read_again(origin, start, tmp_path):
+    secret = tmp_path / "secret"
+    secret.write_text(origin.secret_access_key)
+    daemon = start({"origin.access_key_id": origin.access_key_id, "cache.enabled": "false",
+                    "origin.secret_access_key_file": secret})
+    clients = daemon.connect_to_each_worker()
+    assert statuses(clients) == {200}
+    origin.keys[origin.access_key_id] = ("the-next-secret", None)
+    secret.write_text("the-next-secret")
+    assert reload(daemon).returncode == 0
+    assert statuses(clients) == {200}
 
 
 def test_no_request_fails_while_settings_come_and_go(origin, start):
