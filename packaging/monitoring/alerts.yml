@@ -1,0 +1,54 @@
+# Prometheus alert rules, for a scrape job named objcached and the default server.metrics_prefix.
+groups:
+  - name: objcached
+    rules:
+      - alert: ObjcachedDown
+        expr: up{job="objcached"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer; see systemctl status objcached."
+
+      - alert: ObjcachedFailingRequests
+        expr: |
+          sum by (job, instance) (rate(objcache_requests_total{status=~"5.."}[5m]))
+            / sum by (job, instance) (rate(objcache_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} answers {{ $value | humanizePercentage }} of requests with a 5xx."
+
+      - alert: ObjcachedOriginFailing
+        expr: |
+          sum by (job, instance) (rate(objcache_upstream_failures_total[5m]))
+            / sum by (job, instance) (rate(objcache_upstream_requests_total[5m])) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of origin requests from {{ $labels.instance }} fail; run objcached --check."
+
+      - alert: ObjcachedDiskSetAside
+        expr: objcache_shard_healthy == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to {{ $labels.shard }}; the journal has the error."
+
+      - alert: ObjcachedDamagedRecords
+        expr: increase(objcache_cache_damaged_records_total[1h]) > 10
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} finds damaged records; after no power cut, suspect a disk."
+
+      - alert: ObjcachedWorkerReplaced
+        expr: increase(objcache_worker_restarts_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A worker on {{ $labels.instance }} died or hung; the journal says which."
+
+      - alert: ObjcachedRefusingConnections
+        expr: rate(objcache_connections_refused_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is at server.max_connections."

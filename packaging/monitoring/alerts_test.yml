@@ -1,0 +1,108 @@
+# For `promtool test rules`. Each alert must fire for the instance "bad", and not for "good".
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - series: 'up{job="objcached",instance="bad"}'
+        values: 1 1 0x20
+      - series: 'up{job="objcached",instance="good"}'
+        values: 1 1 0 1x20
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: ObjcachedDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: objcached, instance: bad}
+            exp_annotations:
+              summary: bad does not answer; see systemctl status objcached.
+
+  - interval: 1m
+    input_series:
+      - series: 'objcache_requests_total{job="objcached",instance="bad",status="200"}'
+        values: 0+90x20
+      - series: 'objcache_requests_total{job="objcached",instance="bad",status="502"}'
+        values: 0+10x20
+      - series: 'objcache_requests_total{job="objcached",instance="good",status="200"}'
+        values: 0+99x20
+      - series: 'objcache_requests_total{job="objcached",instance="good",status="502"}'
+        values: 0+1x20
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: ObjcachedFailingRequests
+        exp_alerts:
+          - exp_labels: {severity: critical, job: objcached, instance: bad}
+            exp_annotations:
+              summary: bad answers 10% of requests with a 5xx.
+
+  - interval: 1m
+    input_series:
+      - series: 'objcache_upstream_requests_total{job="objcached",instance="bad",operation="get"}'
+        values: 0+100x20
+      - series: 'objcache_upstream_failures_total{job="objcached",instance="bad"}'
+        values: 0+50x20
+      - series: 'objcache_upstream_requests_total{job="objcached",instance="good",operation="get"}'
+        values: 0+100x20
+      - series: 'objcache_upstream_failures_total{job="objcached",instance="good"}'
+        values: 0+5x20
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: ObjcachedOriginFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, job: objcached, instance: bad}
+            exp_annotations:
+              summary: 50% of origin requests from bad fail; run objcached --check.
+
+  - interval: 1m
+    input_series:
+      - series: 'objcache_shard_healthy{job="objcached",instance="bad",shard="/mnt/a"}'
+        values: 1 0x20
+      - series: 'objcache_shard_healthy{job="objcached",instance="good",shard="/mnt/a"}'
+        values: 1x13 0 0 1
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: ObjcachedDiskSetAside
+        exp_alerts:
+          - exp_labels: {severity: warning, job: objcached, instance: bad, shard: /mnt/a}
+            exp_annotations:
+              summary: bad cannot write to /mnt/a; the journal has the error.
+
+  - interval: 1m
+    input_series:
+      - series: 'objcache_cache_damaged_records_total{job="objcached",instance="bad"}'
+        values: 0+2x20
+      - series: 'objcache_cache_damaged_records_total{job="objcached",instance="good"}'
+        values: 0x5 3x15
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: ObjcachedDamagedRecords
+        exp_alerts:
+          - exp_labels: {severity: warning, job: objcached, instance: bad}
+            exp_annotations:
+              summary: bad finds damaged records; after no power cut, suspect a disk.
+
+  - interval: 1m
+    input_series:
+      - series: 'objcache_worker_restarts_total{job="objcached",instance="bad"}'
+        values: 0x10 1x10
+      - series: 'objcache_worker_restarts_total{job="objcached",instance="good"}'
+        values: 4x10 0x10
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: ObjcachedWorkerReplaced
+        exp_alerts:
+          - exp_labels: {severity: warning, job: objcached, instance: bad}
+            exp_annotations:
+              summary: A worker on bad died or hung; the journal says which.
+
+  - interval: 1m
+    input_series:
+      - series: 'objcache_connections_refused_total{job="objcached",instance="bad"}'
+        values: 0+5x20
+      - series: 'objcache_connections_refused_total{job="objcached",instance="good"}'
+        values: 0 7x20
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: ObjcachedRefusingConnections
+        exp_alerts:
+          - exp_labels: {severity: warning, job: objcached, instance: bad}
+            exp_annotations:
+              summary: bad is at server.max_connections.
