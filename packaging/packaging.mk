@@ -1,0 +1,88 @@
+# Installation and packages. Included by the top Makefile.
+#
+#   make install         under DESTDIR and PREFIX; existing settings are kept
+#   make dist            a source tarball in build/
+#   make deb, make rpm   packages in build/deb/ and build/rpm/, built from that tarball and linted
+#   make test-packages   the deb's life under systemd, in a container; needs root
+
+PREFIX ?= /usr/local
+BINDIR ?= $(PREFIX)/bin
+SBINDIR ?= $(PREFIX)/sbin
+DATADIR ?= $(PREFIX)/share
+DOCDIR ?= $(DATADIR)/doc/objcached
+SYSCONFDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),,$(PREFIX))/etc
+UNITDIR ?= $(PREFIX)/lib/systemd/system
+SYSUSERSDIR ?= $(PREFIX)/lib/sysusers.d
+
+SETTINGS_FILE = $(DESTDIR)$(SYSCONFDIR)/objcached/objcached.conf
+COMPLETIONS = $(DESTDIR)$(DATADIR)/bash-completion/completions
+# Where llhttp is compiled in, its licence goes along.
+LLHTTP_LICENCE = $(if $(LLHTTP_OBJECTS),$(wildcard /usr/share/doc/node-llhttp/copyright))
+
+TARBALL := build/objcached-$(VERSION).tar.gz
+DISTRIBUTED = $(wildcard .ci .clang-* .flake8 .gitignore LICENSE Makefile *.md \
+	daemon docs examples http io packaging shm systemd tests tools)
+# A package is built with its distribution's flags, whatever this make was given.
+AFRESH := env -u MAKEFLAGS -u MAKELEVEL -u MFLAGS -u CFLAGS -u CPPFLAGS -u LDFLAGS -u VARIANT
+
+# Installs $(1) as $(2) with mode $(3), with the paths of this installation in it.
+install_text = sed -e 's|/usr/sbin/|$(SBINDIR)/|g' -e 's|/etc/objcached/|$(SYSCONFDIR)/objcached/|g' \
+	-e 's|/usr/share/doc/objcached/|$(DOCDIR)/|g' $(1) | install -D -m $(3) /dev/stdin "$(2)"
+
+.PHONY: install dist deb rpm test-packages
+
+install: all
+	install -D -t "$(DESTDIR)$(SBINDIR)" $(OUT)/objcached
+	install -D -t "$(DESTDIR)$(BINDIR)" $(TOOLS)
+	test -e "$(SETTINGS_FILE)" || $(call install_text,packaging/objcached.conf,$(SETTINGS_FILE),640)
+	$(call install_text,systemd/objcached.service,$(DESTDIR)$(UNITDIR)/objcached.service,644)
+	install -m 644 systemd/objcached.socket "$(DESTDIR)$(UNITDIR)"
+	install -D -m 644 systemd/objcached.sysusers "$(DESTDIR)$(SYSUSERSDIR)/objcached.conf"
+	set -e; for page in $(notdir $(wildcard packaging/man/*)); do \
+		$(call install_text,packaging/man/$$page,$(DESTDIR)$(DATADIR)/man/man$${page##*.}/$$page,644); \
+	done
+	install -D -m 644 packaging/completion.bash "$(COMPLETIONS)/objcached"
+	set -e; for tool in $(notdir $(TOOLS)); do ln -sf objcached "$(COMPLETIONS)/$$tool"; done
+	install -D -m 644 -t "$(DESTDIR)$(DATADIR)/objcached" packaging/haproxy.cfg \
+		packaging/monitoring/alerts.yml packaging/monitoring/dashboard.json
+	install -D -m 644 -t "$(DESTDIR)$(DOCDIR)" $(wildcard README.md docs/*.md)
+	$(if $(LLHTTP_LICENCE),install -m 644 $(LLHTTP_LICENCE) "$(DESTDIR)$(DOCDIR)/llhttp.copyright")
+
+dist:
+	@mkdir -p build
+	tar --create --gzip --file $(TARBALL) --transform 's,^,objcached-$(VERSION)/,S' --sort=name \
+		--owner=0 --group=0 --numeric-owner --mode=go-w,a+rX --exclude=__pycache__ \
+		--exclude='.*_cache' --exclude=.hypothesis $(DISTRIBUTED)
+
+deb: dist
+	@$(INSTALL_PACKAGES) build
+	@packaging/install-tools deb
+	rm -rf build/deb && mkdir build/deb
+	cp $(TARBALL) build/deb/objcached_$(VERSION).orig.tar.gz
+	tar -xf $(TARBALL) -C build/deb
+	cd build/deb/objcached-$(VERSION) && cp -r packaging/debian . && \
+		$(AFRESH) dpkg-buildpackage --no-sign --jobs=$(JOBS)
+	lintian --fail-on error build/deb/*.changes
+	@ls build/deb/*.deb
+
+# On Debian, rpm knows neither what is installed nor where systemd's files go.
+RPM_ON_DEBIAN := --nodeps --define '_unitdir /usr/lib/systemd/system' \
+	--define '_sysusersdir /usr/lib/sysusers.d'
+
+rpm: dist
+	@$(INSTALL_PACKAGES) build
+	@packaging/install-tools rpm
+	rm -rf build/rpm
+	$(AFRESH) rpmbuild -ba $(if $(wildcard /etc/debian_version),$(RPM_ON_DEBIAN)) \
+		--define 'packager $(shell sed -n 's/^Maintainer: //p' packaging/debian/control)' \
+		--define '_topdir $(CURDIR)/build/rpm' --define '_sourcedir $(CURDIR)/build' \
+		--define '_smp_mflags -j$(JOBS)' packaging/rpm/objcached.spec
+	rpmlint --rpmlintrc packaging/rpm/objcached.rpmlintrc build/rpm/RPMS/*/*.rpm build/rpm/SRPMS/*.rpm
+	@ls build/rpm/RPMS/*/*.rpm build/rpm/SRPMS/*.rpm
+
+# One after the other, since each may install packages.
+test-packages:
+	@$(MAKE) --no-print-directory deb
+	@$(MAKE) --no-print-directory rpm
+	@packaging/install-tools nspawn
+	packaging/test/run build/deb/objcached_$(VERSION)-*.deb build/rpm/RPMS/*/objcached-$(VERSION)-*.rpm

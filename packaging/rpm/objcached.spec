@@ -1,0 +1,98 @@
+# For an rpmbuild that has no hardening of its own, such as Debian's.
+%if %{undefined _hardened_build}
+%global hardening_cflags -D_FORTIFY_SOURCE=2 -fPIE -fstack-protector-strong -fstack-clash-protection
+%global hardening_ldflags -pie -Wl,-z,relro,-z,now
+%endif
+
+Name:           objcached
+Version:        0.1.0
+Release:        1%{?dist}
+Summary:        Cache for S3-compatible storage on local NVMe disks
+License:        Apache-2.0
+Group:          System Environment/Daemons
+Source0:        %{name}-%{version}.tar.gz
+
+BuildRequires:  gcc
+BuildRequires:  make
+BuildRequires:  pkgconfig(expat)
+BuildRequires:  pkgconfig(inih)
+BuildRequires:  pkgconfig(jansson)
+BuildRequires:  pkgconfig(libcurl)
+BuildRequires:  pkgconfig(libllhttp)
+BuildRequires:  pkgconfig(libsystemd)
+BuildRequires:  pkgconfig(liburing)
+BuildRequires:  pkgconfig(libxxhash)
+BuildRequires:  pkgconfig(ncursesw)
+BuildRequires:  pkgconfig(openssl) >= 3
+BuildRequires:  systemd-rpm-macros
+Requires:       ca-certificates
+Requires(pre):  systemd
+Requires(post): systemd
+Requires(preun): systemd
+Requires(postun): systemd
+Provides:       user(objcached)
+Provides:       group(objcached)
+
+%description
+objcached answers S3 requests from local disks, and fetches what it lacks from
+the origin in parallel chunks. It caches objects, headers and listings, and
+passes writes through. It needs Linux 6.1 or later, with io_uring allowed.
+
+%prep
+%autosetup
+
+%build
+%make_build CFLAGS="%{optflags} %{?hardening_cflags}" \
+    LDFLAGS="%{?build_ldflags} %{?hardening_ldflags}"
+
+%install
+%make_install PREFIX=%{_prefix} SBINDIR=%{_sbindir} SYSCONFDIR=%{_sysconfdir} \
+    UNITDIR=%{_unitdir} SYSUSERSDIR=%{_sysusersdir} DOCDIR=%{_docdir}/%{name}
+gzip -9n %{buildroot}%{_mandir}/man?/*
+%if %{undefined _enable_debug_packages}
+strip %{buildroot}%{_sbindir}/objcached %{buildroot}%{_bindir}/objcache-*
+%endif
+
+%check
+%{buildroot}%{_sbindir}/objcached --print-config -o origin.buckets=check \
+    -c %{buildroot}%{_sysconfdir}/objcached/objcached.conf >/dev/null
+
+# The scriptlets use no macros, so that they are the same wherever the package is built.
+%pre
+systemd-sysusers --replace=%{_sysusersdir}/objcached.conf --inline \
+    'u objcached - "Cache for S3-compatible storage"'
+
+%post
+if [ "$1" -eq 1 ]; then
+    systemctl --no-reload preset objcached.service || :
+fi
+
+%preun
+if [ "$1" -eq 0 ]; then
+    systemctl disable --now objcached.socket objcached.service || :
+fi
+
+%postun
+systemctl daemon-reload || :
+if [ "$1" -ge 1 ]; then
+    systemctl try-restart objcached.service || :
+fi
+
+%files
+%license LICENSE
+%doc %{_docdir}/%{name}
+%{_sbindir}/objcached
+%{_bindir}/objcache-ctl
+%{_bindir}/objcache-stat
+%dir %{_sysconfdir}/objcached
+%config(noreplace) %attr(0640, root, objcached) %{_sysconfdir}/objcached/objcached.conf
+%{_unitdir}/objcached.service
+%{_unitdir}/objcached.socket
+%{_sysusersdir}/objcached.conf
+%{_datadir}/objcached
+%{_datadir}/bash-completion/completions/objcache*
+%{_mandir}/man[158]/objcache*
+
+%changelog
+* Sun Dec 20 2026 objcached maintainers <maintainers@objcached.example> - 0.1.0-1
+- First release.
