@@ -72,11 +72,17 @@ static void refuse(struct exchange *exchange, enum request_result result)
         error_reply(exchange, 400, "BadRequest", "Malformed request: %s.", exchange->request.fault);
 }
 
+/* Some clients send an empty line after a body, which starts no request. */
+static bool has_begun_head(const struct connection *connection)
+{
+    return !text_starts_with(TEXT("\r\n"), buffer_text(&connection->stream.input));
+}
+
 /* The time for a head counts from its first byte, so that dribbling does not extend it. */
 static void await_head(struct connection *connection)
 {
     struct stream *stream = &connection->stream;
-    if (stream->input.length && connection->state != CONNECTION_IN_HEAD) {
+    if (has_begun_head(connection) && connection->state != CONNECTION_IN_HEAD) {
         connection->state = CONNECTION_IN_HEAD;
         stream_expect(stream, connection->server->header_timeout);
     }
@@ -231,7 +237,7 @@ void connection_end_exchange(struct connection *connection, bool whole)
 
 void connection_drain(struct connection *connection)
 {
-    if (connection->state == CONNECTION_IDLE && connection->stream.input.length == 0)
+    if (connection->state == CONNECTION_IDLE && !has_begun_head(connection))
         hang_up(connection, false);
     else if (connection->state == CONNECTION_NEW)
         stream_expect(&connection->stream, DRAIN_GRACE);

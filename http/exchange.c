@@ -164,9 +164,10 @@ ssize_t exchange_send_file(struct exchange *exchange, int fd, uint64_t offset, s
     return sent;
 }
 
-bool exchange_is_tls(const struct exchange *exchange)
+bool exchange_can_send_file(const struct exchange *exchange)
 {
-    return exchange->connection->stream.tls != NULL;
+    const struct stream *stream = &exchange->connection->stream;
+    return !stream->tls && !stream->half_closed;
 }
 
 const char *exchange_client(const struct exchange *exchange)

@@ -72,7 +72,8 @@ ssize_t exchange_send_file(struct exchange *exchange, int fd, uint64_t offset, s
 
 const char *exchange_cache_name(enum exchange_cache cache);
 
-bool exchange_is_tls(const struct exchange *exchange);
+/* Whether exchange_send_file() may be used for the next send. */
+bool exchange_can_send_file(const struct exchange *exchange);
 
 /* The client's address, in a static buffer. */
 const char *exchange_client(const struct exchange *exchange);

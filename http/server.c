@@ -57,7 +57,7 @@ static void on_pause_over(struct timer *timer)
 static void open_connection(struct listener *listener, int fd)
 {
     struct server *server = listener->server;
-    if (listener->on_reserve)
+    if (reserve_fd < 0)
         reserve_fd = open("/dev/null", O_RDONLY | O_CLOEXEC);
     bool admitted = reserve_fd >= 0 && (!server->admit || server->admit());
     if (admitted)

@@ -236,6 +236,8 @@ static void on_writable(struct ring_op *op, int result)
     struct stream *stream = CONTAINER_OF(op, struct stream, send);
     if (result < 0 || result & POLLERR)
         break_off(stream);
+    else if (result & (POLLRDHUP | POLLHUP))
+        stream->half_closed = true;
     report(stream);
 }
 

@@ -33,9 +33,10 @@ struct stream {
         STREAM_LINGERING,
         STREAM_CLOSING
     } state;
-    micros linger;  /* for the peer to close after we have */
-    bool sending;   /* the owner awaits `sent` */
-    bool throttled; /* input has piled up once, so it is now asked for piece by piece */
+    micros linger;    /* for the peer to close after we have */
+    bool half_closed; /* a poll for room would now return at once, so files cannot be sent */
+    bool sending;     /* the owner awaits `sent` */
+    bool throttled;   /* input has piled up once, so it is now asked for piece by piece */
     struct ring_op receive, send;
     struct iovec parts[2];
     struct msghdr message;
@@ -62,7 +63,8 @@ void stream_send(struct stream *stream, struct text first, struct text second);
 
 /* Sends what the socket takes at once: `head`, from which it removes what went, then bytes of a
  * file whose pages are resident. Returns how many of those went, or -1 if the file is short or
- * unreadable. `sent` follows when the socket has room again. Not for TLS. */
+ * unreadable. `sent` follows when the socket has room again. Not for TLS, nor once `half_closed`.
+ */
 ssize_t stream_send_file(struct stream *stream, struct buffer *head, int fd, uint64_t offset,
                          size_t length);
 

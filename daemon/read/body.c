@@ -1,14 +1,12 @@
 #include "daemon/read/body.h"
 
-#include <errno.h>
-
 #include "daemon/process.h"
 #include "daemon/read/readahead.h"
 #include "shm/segment.h"
 
 #define COPIED_MAX (16 * KIB) /* up to here a copy is cheaper than sendfile and its check */
-#define TLS_PIECE (64 * KIB)
-#define MEMORY_PIECE MIB
+#define COPIED_PIECE (64 * KIB)
+#define MEMORY_PIECE (256 * KIB)
 #define FILE_PIECE MIB
 
 static void advance(struct body *body);
@@ -175,15 +173,15 @@ static bool send_from_disk(struct body *body, const struct source_view *view, ui
     if (state == PIN_OPENING)
         return true;
     if (state != PIN_OPEN) {
-        reject(body, state == PIN_GONE, ENOENT);
+        reject(body, state == PIN_GONE, body->pin.error);
         return false;
     }
     uint32_t offset = view->place.offset + position_of(body);
     if (view->unverified ||
         (view->has_checksums && process.settings->cache.verify == VERIFY_ALWAYS))
         send_checked(body, length);
-    else if (length <= COPIED_MAX || exchange_is_tls(body->exchange))
-        send_by_copy(body, offset, MIN(length, (uint32_t)TLS_PIECE));
+    else if (length <= COPIED_MAX || !exchange_can_send_file(body->exchange))
+        send_by_copy(body, offset, MIN(length, (uint32_t)COPIED_PIECE));
     else
         send_file(body, offset, MIN(length, (uint32_t)FILE_PIECE));
     return true;
@@ -226,9 +224,7 @@ static void advance(struct body *body)
         }
         uint32_t length = (uint32_t)(view.end - source_of(body)->wanted.start);
         if (view.memory)
-            send_bytes(body, (struct text){view.memory, MIN(length, exchange_is_tls(body->exchange)
-                                                                        ? TLS_PIECE
-                                                                        : MEMORY_PIECE)});
+            send_bytes(body, (struct text){view.memory, MIN(length, MEMORY_PIECE)});
         body->busy = view.memory || send_from_disk(body, &view, length);
     }
 }

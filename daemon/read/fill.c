@@ -104,6 +104,7 @@ static void end(struct fill *fill, enum flight_state state)
     /* A client who has joined a readahead still gets a try of its own. */
     fill->state =
         state == FLIGHT_FAILED && fill->purpose == FILL_READAHEAD ? FLIGHT_ABANDONED : state;
+    fill->ended = clock_now();
     if (fill->flight) {
         waiter_end(fill->flight, fill->state, buffer_text(&fill->failure));
         fill_free(fill);

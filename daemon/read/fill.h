@@ -19,6 +19,7 @@ enum fill_purpose {
 struct fill {
     /* For the owner of a private fill. */
     enum flight_state state;
+    micros ended;
     struct span span;
     uint32_t received;
     char *memory;

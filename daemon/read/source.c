@@ -232,9 +232,11 @@ static void review(struct source *source)
     const struct fill *fill = source->fill;
     if (source->waiter.flight)
         take_outcome(source);
-    if (source->verdict == FLIGHT_FAILED && clock_now() - source->verdict_time > FAILURE_LIFETIME)
+    bool failed = (fill ? fill->state : source->verdict) == FLIGHT_FAILED;
+    if (failed && clock_now() - (fill ? fill->ended : source->verdict_time) > FAILURE_LIFETIME)
         suffer_setback(source);
-    if (fill && (source->wanted.start < fill->span.start || source->wanted.start >= fill->span.end))
+    else if (fill &&
+             (source->wanted.start < fill->span.start || source->wanted.start >= fill->span.end))
         let_go(source);
 }
 

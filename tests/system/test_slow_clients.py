@@ -1,0 +1,71 @@
+"""Clients that are slow, or that use a connection in unusual ways."""
+
+import threading
+import time
+
+import pytest
+
+from harness import CHUNK, KIB, MIB, Truncated, noise, wait_until
+from harness.origin.messages import S3Error
+
+LARGE = noise(16 * MIB)
+
+
+@pytest.fixture
+def cached(origin, start):
+    def cached(settings):
+        origin.put("large", LARGE)
+        daemon = start({"cache.chunk_size": "1M", **settings})
+        assert daemon.get("large").body == LARGE
+        return daemon
+
+    return cached
+
+
+def test_a_half_closed_client_reads_a_large_hit_at_its_own_pace(cached):
+    client = cached({}).connect(window=64 * KIB).send_get("large")
+    client.half_close()
+    assert client.response().body == LARGE
+
+
+def test_a_half_closed_client_that_stops_reading_is_given_up(cached):
+    daemon = cached({"server.client_timeout": "300ms"})
+    client = daemon.connect(window=4 * KIB)
+    name, worker = daemon.socket_of(client), daemon.worker_of(client)
+    client.send_get("large").half_close()
+    wait_until(lambda: name not in worker.descriptors(), "the worker to close the connection")
+    with pytest.raises(Truncated):
+        client.response().finish()
+
+
+def test_an_empty_line_between_requests_starts_no_request(origin, start):
+    origin.put("note", b"text")
+    client = start({"server.header_timeout": "100ms", "server.idle_timeout": "500ms"}).connect()
+    assert client.get("note").status == 200
+    assert client.send_raw(b"\r\n").read_to_end() == b""
+
+
+@pytest.mark.parametrize("enabled", ["true", "false"])
+def test_an_outage_that_is_over_when_a_slow_client_gets_there_costs_it_nothing(
+        origin, start, enabled):
+    daemon = start({"cache.chunk_size": "8M", "cache.enabled": enabled, "origin.retries": 0})
+    origin.put("large", LARGE)
+    begun = threading.Event()
+
+    def fail_once_the_reply_has_begun(*_):
+        begun.wait()
+        return S3Error(500, "InternalError").reply
+
+    origin.hooked(fail_once_the_reply_has_begun, start=8 * MIB, times=1)
+    response = daemon.connect(window=4 * KIB).send_get("large").response()
+    begun.set()
+    daemon.wait_for_metric("upstream_failures_total", 1)
+    time.sleep(1.1)  # a failure is shared for a second
+    assert response.body == LARGE
+
+
+def test_a_later_chunk_that_fails_before_the_first_has_come_is_a_clean_error(origin, start):
+    daemon = start({"origin.retries": 0})
+    origin.put("large", LARGE)
+    with origin.stalled("large", start=0, after=100), origin.failing("large", start=CHUNK):
+        assert daemon.get("large").error == (502, "BadGateway")
