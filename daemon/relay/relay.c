@@ -10,10 +10,15 @@
 #include "daemon/relay/upload.h"
 #include "daemon/write/change.h"
 #include "daemon/write/keep.h"
+#include "io/timer.h"
 
 #define ANSWER_QUEUE (256 * KIB)
+/* A body comes in small pieces, and each send has a cost. A slow one goes on after GATHER_TIME. */
+#define GATHER_SIZE (192 * KIB)
+#define GATHER_TIME (20 * MILLISECOND)
 /* A batch delete is held whole. This is room for 1,000 of the longest keys, much escaped. */
 #define BATCH_MAX (4 * MIB)
+#define FORM_FIELDS_MAX (32 * KIB) /* S3 allows 20 KB before the file */
 
 struct relay {
     enum {
@@ -35,6 +40,8 @@ struct relay {
     struct call *call;
     struct buffer queued, sending, failure; /* of the answer */
     micros read_started;
+    struct timer gathering; /* runs while the origin is kept waiting for more of the body */
+    bool overdue;
     bool is_reading, is_sending, client_left;
 };
 
@@ -86,6 +93,7 @@ static void end(struct relay *relay)
     if (relay->call)
         call_cancel(relay->call);
     relay->call = NULL;
+    timer_stop(&relay->gathering);
     change_end(&relay->change);
     relay->state = RELAY_ENDING;
     send_answer(relay);
@@ -156,12 +164,23 @@ static void on_done(void *owner, struct text failure)
     keep_finish(relay->keep);
 }
 
+static uint64_t queue_size(const struct relay *relay)
+{
+    if (relay->state == RELAY_HOLDING && relay->effect == OPERATION_CHANGES_BATCH)
+        return BATCH_MAX;
+    return relay->state == RELAY_HOLDING && relay->checks_form ? FORM_FIELDS_MAX : UPLOAD_QUEUE;
+}
+
+static const struct refusal *reserve_memory(struct relay *relay)
+{
+    return upload_reserve(&relay->upload, MAX(queue_size(relay), UPLOAD_MEMORY));
+}
+
 static bool queue_has_room(const struct relay *relay)
 {
     if (relay->state == RELAY_FORWARDING && relay->keep && keep_is_behind(relay->keep))
         return false;
-    bool holds_batch = relay->state == RELAY_HOLDING && relay->effect == OPERATION_CHANGES_BATCH;
-    return upload_queued(&relay->upload).length < (holds_batch ? BATCH_MAX : UPLOAD_QUEUE);
+    return upload_queued(&relay->upload).length < queue_size(relay);
 }
 
 static void read_body(struct relay *relay)
@@ -173,9 +192,34 @@ static void read_body(struct relay *relay)
     exchange_read_body(relay->exchange, on_body);
 }
 
+static void on_overdue(struct timer *timer)
+{
+    struct relay *relay = CONTAINER_OF(timer, struct relay, gathering);
+    relay->overdue = true;
+    if (relay->call)
+        call_resume(relay->call);
+}
+
+/* When it is not, the timer sees to it that what there is goes soon. */
+static bool is_worth_sending(struct relay *relay)
+{
+    size_t available = upload_available(&relay->upload);
+    if (relay->upload.complete || relay->overdue || available >= GATHER_SIZE)
+        return true;
+    if (available && !timer_running(&relay->gathering))
+        timer_start(&relay->gathering, GATHER_TIME, on_overdue);
+    return false;
+}
+
 static size_t on_upload(void *owner, char *into, size_t size)
 {
     struct relay *relay = owner;
+    if (!is_worth_sending(relay)) {
+        read_body(relay);
+        return TRANSFER_PAUSE;
+    }
+    relay->overdue = false;
+    timer_stop(&relay->gathering);
     size_t length = upload_read(&relay->upload, into, size);
     read_body(relay);
     return length;
@@ -243,6 +287,8 @@ static void prepare(struct relay *relay)
 {
     relay->state = RELAY_PREPARING;
     const struct refusal *refusal = check_body(relay);
+    if (!refusal && relay->checks_form)
+        refusal = reserve_memory(relay);
     gather_change(relay);
     if (refusal)
         refuse(relay, refusal);
@@ -271,7 +317,7 @@ static void on_body(struct exchange *exchange, bool ok)
         refuse(relay, refusal);
         return;
     }
-    if (relay->call)
+    if (relay->call && is_worth_sending(relay))
         call_resume(relay->call);
     read_body(relay);
     if (relay->state == RELAY_HOLDING && !relay->is_reading)
@@ -306,6 +352,22 @@ static const struct refusal *start_put(struct relay *relay, const struct target 
     return NULL;
 }
 
+static const struct refusal *start_upload(struct relay *relay, const struct target *target,
+                                          const struct operation *operation,
+                                          const struct caller *caller)
+{
+    bool as_it_is = forward_is_unsigned(&relay->forward);
+    relay->checks_form = as_it_is && target->origin->credentials != CREDENTIALS_PASSTHROUGH;
+    const struct refusal *refusal =
+        upload_start(&relay->upload, &relay->exchange->request, caller, as_it_is);
+    /* Anybody can start a form, so it gets no share of the memory until it has been checked. */
+    if (!refusal && !relay->checks_form)
+        refusal = reserve_memory(relay);
+    if (!refusal && !as_it_is && operation->kind == OPERATION_PUT_OBJECT)
+        refusal = start_put(relay, target);
+    return refusal;
+}
+
 static struct relay *relay_new(struct exchange *exchange, const struct target *target,
                                const struct operation *operation, const struct caller *caller)
 {
@@ -326,12 +388,7 @@ void relay_operation(struct exchange *exchange, const struct target *target,
         forward(relay);
         return;
     }
-    bool as_it_is = forward_is_unsigned(&relay->forward);
-    relay->checks_form = as_it_is && target->origin->credentials != CREDENTIALS_PASSTHROUGH;
-    const struct refusal *refusal =
-        upload_start(&relay->upload, &exchange->request, caller, as_it_is);
-    if (!refusal && !as_it_is && operation->kind == OPERATION_PUT_OBJECT)
-        refusal = start_put(relay, target);
+    const struct refusal *refusal = start_upload(relay, target, operation, caller);
     if (refusal)
         refuse(relay, refusal);
     else

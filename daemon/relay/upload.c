@@ -2,9 +2,23 @@
 
 #include <inttypes.h>
 
+#include "daemon/process.h"
+
 _Static_assert(PAYLOAD_LENGTH_UNKNOWN == TRANSFER_LENGTH_UNKNOWN &&
                    REQUEST_LENGTH_UNKNOWN == TRANSFER_LENGTH_UNKNOWN,
                "an unknown length is passed on as it is");
+
+static uint64_t memory_reserved;
+
+const struct refusal *upload_reserve(struct upload *upload, uint64_t most)
+{
+    uint64_t size = MIN(upload->request->body_length, most);
+    if (memory_reserved + size > process.settings->server.buffer_bytes)
+        return REFUSAL(503, "SlowDown", "Uploads under way are using all of server.buffer_bytes.");
+    upload->reserved = size;
+    memory_reserved += size;
+    return NULL;
+}
 
 const struct refusal *upload_start(struct upload *upload, const struct request *request,
                                    const struct caller *caller, bool as_it_is)
@@ -79,6 +93,11 @@ const struct refusal *upload_receive(struct upload *upload)
 struct text upload_queued(const struct upload *upload)
 {
     return buffer_text(&upload->filling);
+}
+
+size_t upload_available(const struct upload *upload)
+{
+    return upload->framed.length + upload->content.length + upload->filling.length;
 }
 
 bool upload_awaits_checksum(const struct upload *upload)
@@ -189,6 +208,7 @@ size_t upload_read(struct upload *upload, char *into, size_t size)
 
 void upload_free(struct upload *upload)
 {
+    memory_reserved -= upload->reserved;
     payload_free(&upload->payload);
     checksum_free(upload->checksum);
     buffer_free(&upload->payload_hash);

@@ -12,6 +12,8 @@
 #include "http/s3/payload.h"
 
 #define UPLOAD_QUEUE (256 * KIB)
+#define UPLOAD_MEMORY (3 * UPLOAD_QUEUE) /* one queue fills and one drains, into libcurl's buffer \
+                                          */
 
 /* Zero it before its use. */
 struct upload {
@@ -20,6 +22,7 @@ struct upload {
     void (*observe)(struct upload *upload, struct text content);
 
     const struct request *request;
+    uint64_t reserved;
     bool as_it_is, has_trailer;
     struct payload payload;
     struct checksum *checksum; /* of the trailer's kind, until the origin is trusted to check it */
@@ -29,6 +32,9 @@ struct upload {
     struct chunked chunked;
     struct buffer ending;
 };
+
+/* Sets aside the memory for queueing `most` bytes, out of server.buffer_bytes. */
+const struct refusal *upload_reserve(struct upload *upload, uint64_t most);
 
 /* With `as_it_is`, the client's framing and signatures are left for the origin. */
 const struct refusal *upload_start(struct upload *upload, const struct request *request,
@@ -42,6 +48,9 @@ const struct refusal *upload_receive(struct upload *upload);
 
 /* The content that the origin has not started to take. */
 struct text upload_queued(const struct upload *upload);
+
+/* How much upload_read() could give now, without any framing. */
+size_t upload_available(const struct upload *upload);
 
 /* Whether a checksum is still to come, which only a trailer could bring to the origin. */
 bool upload_awaits_checksum(const struct upload *upload);

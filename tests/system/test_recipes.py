@@ -11,6 +11,7 @@ from boto3.s3.transfer import TransferConfig
 from harness import MIB, noise
 from harness.daemon import CLEAN_ENVIRONMENT, ROOT
 from harness.sdk import s3_client
+from harness.signing import Keys, client_section
 
 # Over the size at which each client, as it is set up here, starts a multipart upload.
 LARGE = noise(9 * MIB + 1)
@@ -107,6 +108,17 @@ def test_rclone(rgw, daemon, run, tmp_path):
         rclone("sync", bucket, "down")
     assert files_in(tmp_path / "down") == FILES
     assert rclone("lsf", "cache:") == f"{rgw.bucket}/\n"
+
+
+def test_rclone_with_the_key_of_a_client(rgw, daemon, run):
+    keys = Keys("BUILDER", "secret-of-the-builder")
+    daemon.file = client_section("builder", keys, f"{rgw.bucket}/team/", f"{rgw.bucket}/team/")
+    daemon.restart()
+    run("rclone", "--config", "", "--retries", "1", "--s3-provider", "Other", "--s3-env-auth",
+        "--s3-endpoint", daemon.endpoint, "--s3-no-check-bucket", "sync", "up/dir",
+        f":s3:{rgw.bucket}/team/dir", AWS_ACCESS_KEY_ID=keys.access_key_id,
+        AWS_SECRET_ACCESS_KEY=keys.secret_access_key)
+    assert keys_in(rgw) == {f"team/{name}" for name in FILES if name.startswith("dir/")}
 
 
 def test_s3cmd(rgw, daemon, run, tmp_path):

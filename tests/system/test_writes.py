@@ -57,6 +57,17 @@ def test_a_body_of_unknown_length_is_passed_on(origin, owner, body):
     assert origin.find("a").body == body
 
 
+def test_a_real_origin_takes_http_chunks_and_metadata_outside_ascii(rgw, start):
+    owner, target = Caller(start(origin=rgw).connect(), rgw), f"/{rgw.bucket}/a"
+    headers = owner.sign("PUT", target, {"x-amz-meta-name": "café"}, SMALL)
+    on_the_wire = "café".encode().decode("latin-1")
+    headers.update({"x-amz-meta-name": on_the_wire, "Transfer-Encoding": "chunked"})
+    head = owner.connection.render("PUT", target, headers)
+    assert owner.exchange(head + b"7\r\n%s\r\n0\r\n\r\n" % SMALL).status == 200
+    reply = owner.get("a")
+    assert (reply.body, reply.headers["x-amz-meta-name"]) == (SMALL, on_the_wire)
+
+
 @BODIES
 def test_the_old_object_survives_a_bad_body(origin, daemon, body):
     def bad_last_signature(owner):
@@ -110,6 +121,13 @@ def test_a_put_needs_a_length(owner):
     assert owner.request("PUT", "/bucket/a").error == (411, "MissingContentLength")
 
 
+def test_a_large_body_is_forwarded_before_its_end_has_come(origin, owner):
+    request = owner.render("PUT", "/bucket/a", body=LARGE)
+    owner.connection.send_raw(request[:300_000])
+    origin.wait_for_requests(1)
+    assert owner.exchange(request[300_000:]).status == 200
+
+
 def test_a_client_that_stalls_is_told_so(origin, start):
     owner = Caller(start({"server.client_timeout": "200ms"}).connect(), origin)
     request = owner.render("PUT", "/bucket/a", body=SMALL)
@@ -155,6 +173,20 @@ def test_an_origin_that_lags_holds_the_client_back(origin, start):
     assert owner.exchange(rest).status == 200
     assert origin.find("a").body == body
     assert SANITIZED or worker.private_bytes - before < 4 * MIB
+
+
+def test_uploads_beyond_the_memory_budget_are_asked_to_slow_down(origin, start):
+    def announce():
+        headers = {"Expect": "100-continue", "x-amz-content-sha256": "UNSIGNED-PAYLOAD"}
+        request = Caller(daemon.connect(), origin).render("PUT", "/bucket/a", headers, LARGE)
+        connection = daemon.connect().send_raw(request[:-len(LARGE)])
+        return connection, connection.response()
+
+    daemon = start({"server.workers": 1, "server.buffer_bytes": "8M"})
+    uploads = [announce() for _ in range(11)]
+    assert [reply.status for _, reply in uploads] == [100] * 10 + [503]
+    assert uploads[0][0].send_raw(LARGE).response().status == 200
+    assert announce()[1].status == 100
 
 
 def test_an_answer_that_comes_before_the_upload_ends_is_relayed(origin, daemon, owner):
