@@ -12,8 +12,9 @@
 #include "http/s3/payload.h"
 
 #define UPLOAD_QUEUE (256 * KIB)
-#define UPLOAD_MEMORY (3 * UPLOAD_QUEUE) /* one queue fills and one drains, into libcurl's buffer \
-                                          */
+#define UPLOAD_MEMORY                                                           \
+    (3 * UPLOAD_QUEUE) /* one queue fills and one drains, into libcurl's buffer \
+                        */
 
 /* Zero it before its use. */
 struct upload {

@@ -35,7 +35,7 @@ def run(daemon, rgw, tmp_path):
     def run(*command, **variables):
         return subprocess.run(command, env={**CLEAN_ENVIRONMENT, **keys, **variables}, cwd=tmp_path,
                               stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True,
-                              check=True, timeout=90).stdout
+                              check=True, timeout=60).stdout
 
     return run
 

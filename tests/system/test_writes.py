@@ -3,10 +3,11 @@
 import re
 import select
 import threading
+from urllib.parse import urlsplit
 
 import pytest
 
-from harness import MIB, noise, wait_until
+from harness import MIB, Connection, noise, wait_until
 from harness.daemon import SANITIZED
 from harness.origin.messages import S3Error, document
 from harness.signing import (SIGNED_CHUNKS, SIGNED_TRAILER, UNSIGNED_TRAILER, Caller, batch_of,
@@ -57,15 +58,25 @@ def test_a_body_of_unknown_length_is_passed_on(origin, owner, body):
     assert origin.find("a").body == body
 
 
-def test_a_real_origin_takes_http_chunks_and_metadata_outside_ascii(rgw, start):
+def test_whether_http_chunks_will_do_is_for_the_origin_to_say(rgw, start):
+    def put_in_chunks(connection):
+        owner, target = Caller(connection, rgw), f"/{rgw.bucket}/a"
+        headers = {**owner.sign("PUT", target, body=SMALL), "Transfer-Encoding": "chunked"}
+        head = connection.render("PUT", target, headers)
+        return owner.exchange(head + b"7\r\n%s\r\n0\r\n\r\n" % SMALL).status
+
+    url = urlsplit(rgw.endpoint)
+    with Connection((url.hostname, url.port)) as direct:
+        assert put_in_chunks(start(origin=rgw).connect()) == put_in_chunks(direct)
+
+
+def test_metadata_outside_ascii_comes_back_as_it_went(rgw, start):
     owner, target = Caller(start(origin=rgw).connect(), rgw), f"/{rgw.bucket}/a"
-    headers = owner.sign("PUT", target, {"x-amz-meta-name": "café"}, SMALL)
     on_the_wire = "café".encode().decode("latin-1")
-    headers.update({"x-amz-meta-name": on_the_wire, "Transfer-Encoding": "chunked"})
-    head = owner.connection.render("PUT", target, headers)
-    assert owner.exchange(head + b"7\r\n%s\r\n0\r\n\r\n" % SMALL).status == 200
-    reply = owner.get("a")
-    assert (reply.body, reply.headers["x-amz-meta-name"]) == (SMALL, on_the_wire)
+    headers = {**owner.sign("PUT", target, {"x-amz-meta-name": "café"}, SMALL),
+               "x-amz-meta-name": on_the_wire}
+    assert owner.connection.request("PUT", target, headers, SMALL).status == 200
+    assert owner.get("a").headers["x-amz-meta-name"] == on_the_wire
 
 
 @BODIES
