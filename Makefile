@@ -53,8 +53,9 @@ $(OUT)/objcache-stat: $(call objects_in,tools/stat) $(call objects_in,tools) $(A
 $(OUT)/objcache-ctl: $(call objects_in,tools/ctl) $(call objects_in,tools) $(ARCHIVE)
 	$(LINK) -o $@ $^ $(LDLIBS)
 
-$(OUT)/objcached: $(OUT)/obj/daemon/main.o $(ARCHIVE)
-	$(LINK) -o $@ $^ $(LDLIBS)
+# Not from the archive, where the linker would pick one of two functions of the same name.
+$(OUT)/objcached: $(OUT)/obj/daemon/main.o $(OBJECTS) $(OUT)/objects.list
+	$(LINK) -o $@ $(filter %.o,$^) $(LDLIBS)
 
 $(ARCHIVE): $(OBJECTS) $(OUT)/objects.list
 	@rm -f $@
