@@ -7,9 +7,9 @@
 
 #include "daemon/process.h"
 #include "daemon/store/dirs.h"
-#include "daemon/upkeep/census.h"
 #include "daemon/upkeep/evict.h"
 #include "daemon/upkeep/recover.h"
+#include "daemon/upkeep/rollcall.h"
 #include "daemon/upkeep/scrub.h"
 #include "io/testing.h"
 #include "shm/segment.h"
@@ -41,7 +41,7 @@ struct keeper {
     } mend;
     int mend_error;
 
-    struct census census;
+    struct rollcall rollcall;
     struct evict evict;
     struct recover recover;
     struct scrub scrub;
@@ -224,7 +224,7 @@ static void on_tick(struct timer *timer)
 {
     struct keeper *keeper = CONTAINER_OF(timer, struct keeper, tick);
     dirs_measure(keeper->catalog->dir);
-    census_step(&keeper->census);
+    rollcall_step(&keeper->rollcall);
     timer_start(timer, TICK, on_tick);
     look_again(keeper);
 }
@@ -273,7 +273,7 @@ void keeper_start_all(void)
         keeper->catalog = &segment.catalogs[dir];
         dirs_follow(dir);
         take_over(keeper->catalog);
-        census_init(&keeper->census, keeper->catalog);
+        rollcall_init(&keeper->rollcall, keeper->catalog);
         evict_init(&keeper->evict, keeper->catalog, look_again, keeper);
         recover_start(&keeper->recover, keeper->catalog);
         scrub_start(&keeper->scrub, keeper->catalog);

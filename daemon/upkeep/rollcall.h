@@ -8,7 +8,7 @@
 #include "io/ring.h"
 #include "shm/catalog.h"
 
-struct census {
+struct rollcall {
     struct catalog *catalog;
     uint32_t slot;
     file_handle file;
@@ -17,7 +17,7 @@ struct census {
     struct statx status;
 };
 
-void census_init(struct census *census, struct catalog *catalog);
+void rollcall_init(struct rollcall *rollcall, struct catalog *catalog);
 
 /* Checks the next file, and goes on for as long as files are missing. */
-void census_step(struct census *census);
+void rollcall_step(struct rollcall *rollcall);
