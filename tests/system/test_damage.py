@@ -4,6 +4,7 @@ import contextlib
 import os
 import random
 import shutil
+import time
 
 import pytest
 
@@ -130,6 +131,14 @@ def test_the_scrub_finds_rot_that_nobody_has_read(origin, start):
     assert origin.chunks_fetched() == [1]
 
 
+def test_the_scrub_keeps_to_its_rate(origin, start):
+    began = time.monotonic()
+    daemon = start({"cache.eviction_interval": "1ms", "cache.scrub_rate": MIB})
+    store(origin, daemon, "film", 32 * CHUNK, 32)
+    daemon.wait_for_metric("cache_bytes_scrubbed_total", 12 * CHUNK)
+    assert daemon.metric("cache_bytes_scrubbed_total") <= (time.monotonic() - began) * MIB + CHUNK
+
+
 @pytest.mark.parametrize("size", [1000, 4 * CHUNK], ids=["copied", "sent from the file"])
 def test_a_file_that_is_cut_while_running_is_fetched_again(origin, start, size):
     daemon = start(NO_SCRUB)
@@ -196,6 +205,16 @@ def test_a_disk_that_somebody_else_fills_costs_no_request(origin, mount, start, 
     filler = disk.fill()
     read_new_objects(origin, daemon, 20)
     filler.unlink()
+    wait_until_caching(origin, daemon)
+
+
+def test_enospc_that_free_space_did_not_foretell_sets_the_directory_aside(origin, mount, start):
+    disk = mount("tmpfs", 16 * MIB)
+    disk.remount("nr_inodes=12")
+    daemon = start({"cache.dirs": disk.path})
+    read_new_objects(origin, daemon, 12)
+    daemon.wait_for_log("No space left on device; the directory is set aside")
+    disk.remount("nr_inodes=1000")
     wait_until_caching(origin, daemon)
 
 

@@ -10,6 +10,7 @@ import pytest
 
 from harness import CHUNK, KIB, MIB, Truncated, noise, wait_until
 from harness.daemon import ROOT
+from harness.listings import folder
 
 CAP = 4 * MIB
 SETTINGS = {"cache.max_bytes": CAP, "cache.chunk_size": 4 * CHUNK, "cache.eviction_interval": "1s"}
@@ -136,9 +137,36 @@ def test_recovery_goes_on_after_its_worker_is_lost(origin, start, action):
     assert (daemon.get("film").body, origin.requests) == (body, [])
 
 
+@pytest.mark.parametrize("action", ["kill_at", "hang_at"])
+@pytest.mark.parametrize("verb, point", [("warm", "record_written"), ("purge", "purges_written")])
+def test_an_order_whose_worker_is_lost_fails_and_can_be_given_again(origin, start, verb, point,
+                                                                    action):
+    daemon = start({**SETTINGS, "server.worker_timeout": "1s"})
+    origin.put("film", noise(16 * CHUNK))
+    daemon.expected_deaths = 1
+    getattr(daemon.hooks, action)(point)
+    assert daemon.run_tool("objcache-ctl", verb, "s3://bucket/film").returncode == 1
+    assert daemon.run_tool("objcache-ctl", verb, "s3://bucket/film").returncode == 0
+    assert_nothing_leaked(origin, daemon)
+
+
+@pytest.mark.parametrize("point", ["listing_published", "warming"])
+def test_listings_go_on_after_a_worker_hangs_over_one(origin, start, point):
+    daemon = start({"server.worker_timeout": "1s"})
+    origin.put("d/a", b"text")
+    daemon.expected_deaths = 1
+    daemon.hooks.hang_at(point)
+    with contextlib.suppress(Truncated, ConnectionError):
+        assert [folder(daemon, "d/").names for _ in range(2)] == [["d/a"]] * 2
+        daemon.hooks.advance_clock(30)
+    daemon.wait_for_log(r"was killed by signal 9")
+    assert folder(daemon, "d/").names == ["d/a"]
+    wait_until(lambda: daemon.metric("singleflight_running") == 0, "the flights to end")
+
+
 def test_every_fail_point_is_tried_by_some_test():
-    sources = "".join(path.read_text() for folder in ("io", "shm", "http", "daemon")
-                      for path in (ROOT / folder).rglob("*.c"))
+    sources = "".join(path.read_text() for top in ("io", "shm", "http", "daemon")
+                      for path in (ROOT / top).rglob("*.c"))
     tests = "".join(path.read_text() for path in (ROOT / "tests/system").glob("test_*.py"))
     points = set(re.findall(r'testing_fail_point\("(\w+)"\)', sources))
     assert points and not {point for point in points if f'"{point}"' not in tests}
