@@ -16,8 +16,22 @@
 #define ROOM_PATIENCE SECOND
 
 static struct list waiting = LIST_INIT(waiting);
+static uint64_t memory_held;
 
 static void advance(struct append *append);
+
+/* Then nothing is gathered: each record holds one piece while it writes another. */
+static bool is_memory_short(void)
+{
+    return memory_held > process.settings->server.buffer_bytes / 2;
+}
+
+static void count_memory(struct append *append)
+{
+    memory_held -= append->memory_counted;
+    append->memory_counted = append->filling.capacity + append->writing.capacity;
+    memory_held += append->memory_counted;
+}
 
 static void on_task(struct task *task)
 {
@@ -43,6 +57,7 @@ static void destroy(struct append *append)
     buffer_free(&append->head);
     buffer_free(&append->filling);
     buffer_free(&append->writing);
+    count_memory(append);
     free(append);
 }
 
@@ -96,7 +111,8 @@ static bool check_write(struct append *append, int result)
         counters_add(COUNTER_BYTES_WRITTEN, append->writing.length);
     else
         dirs_set_aside(append->dir, "write", result < 0 ? -result : ENOSPC);
-    append->writing.length = 0;
+    buffer_reset(&append->writing, is_memory_short() ? 0 : SIZE_MAX);
+    count_memory(append);
     if (!append->changed) {
         destroy(append);
         return false;
@@ -159,7 +175,7 @@ static size_t due_length(const struct append *append)
     size_t length = append->filling.length;
     if (append->summer.done == append->record.length)
         return 0;
-    if (append->overdue)
+    if (append->overdue || is_memory_short())
         return length;
     uint64_t boundary = (start + length) / GATHER_SIZE * GATHER_SIZE;
     return boundary > start ? boundary - start : 0;
@@ -185,6 +201,7 @@ static void write_data(struct append *append)
     append->filling = spare;
     buffer_append_text(&append->filling, text_after(buffer_text(&append->writing), length));
     append->writing.length = length;
+    count_memory(append);
     submit(append, (uint64_t)append->place.offset + append->written, on_data_written);
 }
 
@@ -295,9 +312,11 @@ struct append *append_start(const struct append_request *request, void (*changed
 
 bool append_add(struct append *append, struct text data)
 {
-    if (append->filling.length >= BUFFERED_MAX)
+    if (append->filling.length >= BUFFERED_MAX ||
+        (is_memory_short() && (append->filling.length || !append->place.file)))
         return false;
     buffer_append_text(&append->filling, data);
+    count_memory(append);
     logfile_summer_add(&append->summer, data);
     if (append->place.file)
         ring_defer(&append->task, on_task);

@@ -45,6 +45,7 @@ struct append {
     struct ring_op write;
     struct logfile_summer summer;
     struct buffer head, filling, writing;
+    size_t memory_counted;
 };
 
 /* Whether some directory could take such a record. */
@@ -55,7 +56,7 @@ bool append_is_possible(struct digest key, uint32_t length, size_t head_length);
 struct append *append_start(const struct append_request *request, void (*changed)(void *owner),
                             void *owner);
 
-/* Copies all of `data`, or none if the disk is behind. */
+/* Copies all of `data`, or none if the disk is behind or memory is short. */
 bool append_add(struct append *append, struct text data);
 
 /* Says that all the bytes were added and are to be trusted. */
