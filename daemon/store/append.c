@@ -241,7 +241,9 @@ static void find_room(struct append *append)
     append->seen_progress = catalog->progress;
     if (!catalog_can_hold(catalog, size)) {
         end(append, false);
-    } else if (catalog_reserve(catalog, append->queue, size, for_keeper, &room)) {
+        return;
+    }
+    if (catalog_reserve(catalog, append->queue, size, for_keeper, &room)) {
         stop_waiting(append);
         append->place = room.place;
         append->record.offset = room.place.offset;
