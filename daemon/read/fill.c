@@ -10,6 +10,9 @@
 #include "io/testing.h"
 #include "shm/segment.h"
 
+/* What a fill to disk holds: libcurl's buffers, and a piece on its way. */
+#define SHARED_FILL_MEMORY (512 * KIB)
+
 static uint64_t memory_held;
 
 static uint32_t length_of(struct span span)
@@ -54,6 +57,7 @@ struct fill *fill_new_shared(const struct object *object, const struct head *hea
     struct fill *fill = fill_new(object, head, head_chunk_span(head, chunk));
     fill->flight = flight;
     fill->purpose = purpose;
+    memory_held += SHARED_FILL_MEMORY;
     return fill;
 }
 
@@ -80,8 +84,7 @@ void fill_free(struct fill *fill)
         append_release(fill->append);
     if (fill->purpose == FILL_READAHEAD)
         crew_give(segment.crew, process.number, BUDGET_READAHEAD);
-    if (fill->memory)
-        memory_held -= length_of(fill->span);
+    memory_held -= fill->memory ? length_of(fill->span) : SHARED_FILL_MEMORY;
     timer_stop(&fill->timeout);
     object_free(&fill->object);
     buffer_free(&fill->head);

@@ -158,6 +158,8 @@ static bool acquire(struct source *source, bool reading)
     if (!source->private_only) {
         if (find_on_disk(source, reading))
             return true;
+        if (!reading && !source_has_memory_for(0))
+            return false;
         source->missed = true;
         if (join_flight(source, reading))
             return true;

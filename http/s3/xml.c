@@ -43,6 +43,9 @@ void xml_write_text(struct buffer *out, struct text text)
         size_t length = sequence_length(text);
         if (length == 1)
             write_ascii(out, text.data[0]);
+        else if (length == 3 && text_starts_with(text, TEXT("\xef\xbf")) &&
+                 (unsigned char)text.data[2] >= 0xbe) /* U+FFFE and U+FFFF, which XML forbids */
+            buffer_printf(out, "&#x%x;", 0xffc0U | (text.data[2] & 0x3f));
         else
             buffer_append_text(out, length ? text_first(text, length) : TEXT("\xef\xbf\xbd"));
         text = text_after(text, MAX(length, 1));
