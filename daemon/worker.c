@@ -1,5 +1,6 @@
 #include "daemon/worker.h"
 
+#include <malloc.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdio.h>
@@ -151,6 +152,14 @@ static void start_servers(const struct listeners *listeners)
     }
 }
 
+/* Buffers for bodies come and go all the time. By default each would be mapped, faulted in and
+ * unmapped again. */
+static void keep_heap(void)
+{
+    mallopt(M_MMAP_THRESHOLD, 8 * MIB);
+    mallopt(M_TRIM_THRESHOLD, 32 * MIB);
+}
+
 void worker_run(unsigned number, const struct listeners *listeners, int channel)
 {
     static struct timer heartbeat;
@@ -160,6 +169,7 @@ void worker_run(unsigned number, const struct listeners *listeners, int channel)
     process.number = number;
     counters_own = &segment.counters->rows[number];
 
+    keep_heap();
     ring_open();
     watch_signals();
     process_watch_wakes();

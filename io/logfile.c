@@ -160,6 +160,11 @@ size_t logfile_read_trailer(struct text in, uint64_t id, struct text *head)
     return get_64(in.data) == seal_of(in.data, size, id) ? size : 0;
 }
 
+/* Where libxxhash has these, they pick the widest vectors of the CPU, for the same result. */
+extern __typeof__(XXH3_64bits_update) XXH3_64bits_update_dispatch __attribute__((weak));
+extern __typeof__(XXH3_64bits_withSeed) XXH3_64bits_withSeed_dispatch __attribute__((weak));
+#define FASTEST(function) (function##_dispatch ? function##_dispatch : (function))
+
 static uint64_t block_seed(struct digest key, uint32_t block)
 {
     return (key.high + block) ^ (key.low << 16 | key.low >> 48);
@@ -181,7 +186,7 @@ void logfile_summer_add(struct logfile_summer *summer, struct text data)
         if (within == 0)
             XXH3_64bits_reset_withSeed(summer->state,
                                        block_seed(summer->key, summer->done / LOGFILE_BLOCK_SIZE));
-        XXH3_64bits_update(summer->state, data.data, step);
+        FASTEST(XXH3_64bits_update)(summer->state, data.data, step);
         data = text_after(data, step);
         summer->done += step;
         if (within + step == LOGFILE_BLOCK_SIZE || summer->done == summer->length) {
@@ -203,7 +208,7 @@ bool logfile_blocks_are_sound(struct digest key, uint32_t first, struct text dat
 {
     for (uint32_t i = 0; data.length; i++) {
         struct text block = text_first(data, LOGFILE_BLOCK_SIZE);
-        if (XXH3_64bits_withSeed(block.data, block.length, block_seed(key, first + i)) !=
+        if (FASTEST(XXH3_64bits_withSeed)(block.data, block.length, block_seed(key, first + i)) !=
             get_64(checksums + i * LOGFILE_CHECKSUM_SIZE))
             return false;
         data = text_after(data, block.length);

@@ -8,7 +8,7 @@
 #include "io/digest.h"
 #include "shm/place.h"
 
-#define INDEX_SHARDS 256
+#define INDEX_SHARDS 64
 #define INDEX_USES_MAX 3
 
 struct index;

@@ -7,7 +7,8 @@
 #define COPIED_MAX (16 * KIB) /* up to here a copy is cheaper than sendfile and its check */
 #define COPIED_PIECE (64 * KIB)
 #define MEMORY_PIECE (256 * KIB)
-#define FILE_PIECE MIB
+#define FILE_PIECE (4 * MIB)
+#define WARMED_PIECE MIB
 
 static void advance(struct body *body);
 
@@ -135,7 +136,7 @@ static void on_warmed(struct ring_op *op, int result)
 /* The read is only for the pages that it brings in, so all readers throw it into one place. */
 static void warm(struct body *body, uint32_t offset, uint32_t length)
 {
-    static char discarded[FILE_PIECE];
+    static char discarded[WARMED_PIECE];
     body->in_transit = length;
     body->warmed = (struct place){body->place.file, offset};
     io_uring_prep_read(ring_prepare(&body->read, on_warmed), pin_fd(&body->pin), discarded, length,
@@ -147,7 +148,7 @@ static void send_file(struct body *body, uint32_t offset, uint32_t length)
     if (place_equal(body->warmed, (struct place){body->place.file, offset})) {
         length = MIN(length, body->in_transit);
     } else if (!pin_is_resident(&body->pin, offset, length)) {
-        warm(body, offset, length);
+        warm(body, offset, MIN(length, (uint32_t)WARMED_PIECE));
         return;
     }
     body->warmed = (struct place){0};

@@ -62,6 +62,9 @@ uint64_t object_name_hash(const struct object *object)
 
 bool object_is_unchanged_since(const struct object *object, uint64_t stamp)
 {
+    /* Where nothing at all has changed, that saves a cache miss on the key's slot. */
+    if (stamp >= generations_now(segment.generations))
+        return true;
     return stamp >= generations_of_writes(segment.generations, object->scope) &&
            !object_is_purged_since(object, stamp);
 }

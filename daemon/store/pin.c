@@ -3,13 +3,13 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
-#include <sys/mman.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
 #include "daemon/process.h"
 #include "daemon/store/dirs.h"
 #include "io/logfile.h"
+#include "io/page_cache.h"
 #include "io/ring.h"
 #include "shm/segment.h"
 
@@ -25,8 +25,7 @@ struct open_file {
     struct list waiting; /* pins, while it opens */
     struct ring_op open;
     char name[LOGFILE_NAME_SIZE];
-    char *mapping; /* never touched: mincore() needs an address to ask about */
-    size_t mapped;
+    struct page_cache_view pages;
 };
 
 static struct open_file *table[PLACE_DIRS][PLACE_SLOTS];
@@ -42,8 +41,7 @@ static void close_if_unused(struct open_file *file)
 {
     if (file->listed || file->pins || file->open.pending)
         return;
-    if (file->mapping)
-        munmap(file->mapping, file->mapped);
+    page_cache_close(&file->pages);
     if (file->fd >= 0)
         ring_close_file(file->fd);
     free(file);
@@ -98,9 +96,11 @@ static void on_opened(struct ring_op *op, int result)
     if (result == -EIO)
         dirs_set_aside(place_dir(file->handle), "open", EIO);
     file->fd = result;
-    /* We ask for exactly the bytes we need. What follows them belongs to other objects. */
-    if (result >= 0)
+    if (result >= 0) {
+        /* We ask for exactly the bytes we need. What follows them belongs to other objects. */
         posix_fadvise(result, 0, 0, POSIX_FADV_RANDOM);
+        fcntl(result, F_SETFL, O_NOATIME); /* not at the open, which it fails for another's file */
+    }
     file->pins++; /* our own, while the waiters let go of theirs */
     assert(file->pins > 0);
     if (result < 0 && file->listed)
@@ -202,29 +202,7 @@ uint64_t pin_file_id(const struct pin *pin)
     return pin->file->id;
 }
 
-static bool map_up_to(struct open_file *file, size_t end)
-{
-    if (end <= file->mapped)
-        return true;
-    if (file->mapping)
-        munmap(file->mapping, file->mapped);
-    size_t size = MAX(2 * end, segment_catalog(file->handle)->file_size);
-    void *mapping = mmap(NULL, size, PROT_NONE, MAP_SHARED, file->fd, 0);
-    file->mapping = mapping == MAP_FAILED ? NULL : mapping;
-    file->mapped = file->mapping ? size : 0;
-    return file->mapping != NULL;
-}
-
 bool pin_is_resident(struct pin *pin, uint32_t offset, uint32_t length)
 {
-    assert(length <= PIN_RESIDENT_MAX);
-    unsigned char pages[PIN_RESIDENT_MAX / (4 * KIB) + 1];
-    size_t page = (size_t)getpagesize(), start = offset / page * page,
-           end = (size_t)offset + length;
-    if (!map_up_to(pin->file, end) || mincore(pin->file->mapping + start, end - start, pages) != 0)
-        return false;
-    unsigned char all = 1;
-    for (size_t i = 0; i < howmany(end - start, page); i++)
-        all &= pages[i];
-    return all;
+    return page_cache_holds(&pin->file->pages, pin->file->fd, offset, length);
 }

@@ -28,7 +28,5 @@ void pin_drop(struct pin *pin);
 int pin_fd(const struct pin *pin);
 uint64_t pin_file_id(const struct pin *pin);
 
-#define PIN_RESIDENT_MAX (2 * MIB)
-
 /* Whether these bytes are in the page cache, so that sendfile() will not block on them. */
 bool pin_is_resident(struct pin *pin, uint32_t offset, uint32_t length);
