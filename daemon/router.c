@@ -49,7 +49,10 @@ static void dispatch(struct exchange *exchange, const struct target *target,
         buckets_list(exchange, caller);
         break;
     default:
-        relay_operation(exchange, target, operation, caller);
+        if (!passes_through && operation->access == OPERATION_NEEDS_READ_PREFIX)
+            list_relay(exchange, target, operation, caller);
+        else
+            relay_operation(exchange, target, operation, caller);
     }
 }
 

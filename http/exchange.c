@@ -189,8 +189,12 @@ static void on_finished(struct exchange *exchange, bool ok)
 
 void exchange_finish(struct exchange *exchange)
 {
-    assert(exchange->framing != FRAMING_LENGTH || exchange->body_sent == exchange->body_length);
     exchange->on_body = NULL;
+    /* Only the end of the connection can tell the client that the rest will not come. */
+    if (exchange->framing == FRAMING_LENGTH && exchange->body_sent != exchange->body_length) {
+        exchange_abort(exchange);
+        return;
+    }
     if (exchange->framing == FRAMING_CHUNKED)
         buffer_append_text(&exchange->reply, TEXT("0\r\n\r\n"));
     if (exchange->reply.length)

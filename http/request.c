@@ -175,7 +175,12 @@ static const char *read_target(struct request *request)
     struct text rest = request->path;
     text_split(&rest, '/');
     rest = text_after(rest, 1);
-    request->host = text_split(&rest, '/');
+    struct text host = text_split(&rest, '/');
+    /* A signature covers the header, and the host may name the bucket. */
+    struct text header = headers_find(&request->headers, TEXT("host"));
+    if (header.data && !text_equal_nocase(header, host))
+        return "the request's target and its Host header name different hosts";
+    request->host = host;
     request->path = rest.data ? (struct text){rest.data - 1, rest.length + 1} : TEXT("/");
     return NULL;
 }

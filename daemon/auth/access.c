@@ -24,14 +24,23 @@ static const struct refusal *check_anonymous(const struct target *target,
     return NULL;
 }
 
+static bool may_write_in(const struct client_settings *client, struct text bucket)
+{
+    return grants_mention(&(struct client_settings){.write = client->write}, bucket);
+}
+
 static const struct refusal *check_client(const struct client_settings *client,
                                           const struct target *target,
                                           const struct operation *operation)
 {
     struct text bucket = target->bucket, key = target->key;
+    if (operation->has_unknown_header)
+        return DENIED(
+            "Only the origin's own key pair may send an x-amz-* header that is unknown here.");
     switch (operation->access) {
-    case OPERATION_NEEDS_BUCKET:
     case OPERATION_NEEDS_WRITE_BATCH:
+        return may_write_in(client, bucket) ? NULL : NOT_GRANTED;
+    case OPERATION_NEEDS_BUCKET:
         return grants_mention(client, bucket) ? NULL : NOT_GRANTED;
     case OPERATION_NEEDS_READ_PREFIX:
         key = uri_query_find(&target->query, TEXT("prefix"));
@@ -76,6 +85,9 @@ static const struct refusal *check_source(const struct caller *caller, const str
 const struct refusal *access_check(const struct caller *caller, const struct target *target,
                                    const struct operation *operation)
 {
+    if (operation->has_ambiguous_header)
+        return REFUSAL(400, "InvalidArgument",
+                       "Of the x-amz-* names, only x-amz-meta-* may hold an underscore.");
     if (operation->kind == OPERATION_LIST_BUCKETS && caller->kind != CALLER_ANONYMOUS)
         return NULL;
     if (!target->origin)

@@ -1,7 +1,9 @@
 #include "daemon/auth/form.h"
 
+#include <jansson.h>
 #include <openssl/crypto.h>
 #include <openssl/hmac.h>
+#include <time.h>
 
 /* Each part of a scope costs a signature. */
 #define SCOPE_MAX 128
@@ -130,7 +132,59 @@ static bool is_signed_by(const struct form *form, const struct key *key)
     return matches;
 }
 
-const struct refusal *form_check(const struct key *key, struct text content_type, struct text body)
+/* NULL unless it is JSON in base64. */
+static json_t *decode_policy(struct text encoded)
+{
+    struct buffer decoded = {0};
+    unsigned char *into = (unsigned char *)buffer_reserve(&decoded, encoded.length + 3);
+    int length = EVP_DecodeBlock(into, (const unsigned char *)encoded.data, (int)encoded.length);
+    while (length > 0 && into[length - 1] == 0) /* the padding */
+        length--;
+    json_t *policy = length > 0 ? json_loadb((char *)into, (size_t)length, 0, NULL) : NULL;
+    buffer_free(&decoded);
+    return policy;
+}
+
+static bool is_current(const json_t *policy)
+{
+    const char *expiration = json_string_value(json_object_get(policy, "expiration"));
+    struct tm fields = {0};
+    return expiration && strptime(expiration, "%Y-%m-%dT%H:%M:%S", &fields) &&
+           timegm(&fields) >= time(NULL);
+}
+
+static struct text string_at(const json_t *array, size_t index)
+{
+    return text_of(json_string_value(json_array_get(array, index)));
+}
+
+/* A condition is {"bucket": NAME}, or [OPERATOR, "$bucket", NAME], or about something else. */
+static bool condition_admits(const json_t *condition, struct text bucket)
+{
+    const char *exact = json_string_value(json_object_get(condition, "bucket"));
+    if (exact)
+        return text_equal(bucket, text_of(exact));
+    if (!text_equal_nocase(string_at(condition, 1), TEXT("$bucket")))
+        return true;
+    if (text_equal_nocase(string_at(condition, 0), TEXT("starts-with")))
+        return text_starts_with(bucket, string_at(condition, 2));
+    return text_equal(bucket, string_at(condition, 2));
+}
+
+/* The origin enforces the rest. This much keeps a useless form from outdating a bucket's cache. */
+static bool policy_admits(struct text encoded, struct text bucket)
+{
+    json_t *policy = decode_policy(encoded);
+    const json_t *conditions = json_object_get(policy, "conditions");
+    bool admits = is_current(policy);
+    for (size_t i = 0; i < json_array_size(conditions); i++)
+        admits &= condition_admits(json_array_get(conditions, i), bucket);
+    json_decref(policy);
+    return admits;
+}
+
+const struct refusal *form_check(const struct key *key, struct text bucket,
+                                 struct text content_type, struct text body)
 {
     struct form form = read_form(parameter_of(content_type, TEXT("boundary")), body);
     if (!form.policy.length)
@@ -140,5 +194,8 @@ const struct refusal *form_check(const struct key *key, struct text content_type
     if (key->state != KEY_READY || !is_signed_by(&form, key))
         return REFUSAL(403, "AccessDenied",
                        "The form's policy must be signed with the origin's own key pair.");
+    if (!policy_admits(form.policy, bucket))
+        return REFUSAL(403, "AccessDenied",
+                       "The form's policy is malformed, has expired or is for another bucket.");
     return NULL;
 }

@@ -9,4 +9,5 @@
 #include "http/s3/refusal.h"
 
 /* `body` may be cut off anywhere in the file, which is the last field that counts. */
-const struct refusal *form_check(const struct key *key, struct text content_type, struct text body);
+const struct refusal *form_check(const struct key *key, struct text bucket,
+                                 struct text content_type, struct text body);

@@ -175,6 +175,7 @@ static void start_saving(struct task *task)
     saver.failed = 0;
     saver.error = 0;
     for (unsigned dir = 0; dir < dir_count; dir++) {
+        dirs_follow(dir);
         saver.copies[dir].step = STEP_OPEN;
         io_uring_prep_openat(ring_prepare(&saver.copies[dir].op, on_step), dirs[dir].fd, NEW_FILE,
                              O_WRONLY | O_CREAT | O_TRUNC | O_DSYNC | O_NOFOLLOW | O_CLOEXEC, 0600);

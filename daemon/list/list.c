@@ -50,15 +50,29 @@ static void copy_target(struct target *copy, const struct target *target, struct
 }
 
 /* The origin would not understand a continuation token of ours. */
-static void relay(struct exchange *exchange, const struct target *target)
+static void copy_for_origin(struct target *copy, const struct target *target)
 {
     struct buffer query = {0};
-    struct target rewritten;
     listing_request_write_relayed(&query, &target->query);
-    copy_target(&rewritten, target, buffer_text(&query));
+    copy_target(copy, target, buffer_text(&query));
+    buffer_free(&query);
+}
+
+static void relay(struct exchange *exchange, const struct target *target)
+{
+    struct target rewritten;
+    copy_for_origin(&rewritten, target);
     relay_start(exchange, &rewritten);
     target_free(&rewritten);
-    buffer_free(&query);
+}
+
+void list_relay(struct exchange *exchange, const struct target *target,
+                const struct operation *operation, const struct caller *caller)
+{
+    struct target rewritten;
+    copy_for_origin(&rewritten, target);
+    relay_operation(exchange, &rewritten, operation, caller);
+    target_free(&rewritten);
 }
 
 /* Origins disagree on whether a common prefix is listed when the marker lies inside it. */

@@ -9,8 +9,13 @@
  */
 #pragma once
 
+#include "daemon/auth/caller.h"
 #include "daemon/target.h"
 #include "http/s3/operation.h"
 
 /* Takes over an exchange that has been authorised. `target` lasts only for the call. */
 void list_start(struct exchange *exchange, const struct target *target, enum operation_kind kind);
+
+/* As relay_operation(), for a listing that may go on from a page which the cache answered. */
+void list_relay(struct exchange *exchange, const struct target *target,
+                const struct operation *operation, const struct caller *caller);

@@ -70,6 +70,8 @@ static void finish(struct call *call)
 {
     drop(&call->legs[0]);
     keyring_leave(&call->key_wait);
+    if (call->failure.length && !call->request.passed_target.length)
+        failure_hide_signature(&call->failure);
     call->events->done(call->owner, buffer_text(&call->failure));
     call_cancel(call);
 }
@@ -289,7 +291,8 @@ static void on_head(void *owner, const struct transfer_reply *reply)
     struct span span;
     uint64_t size;
     if (range_parse_content_range(headers_find(&reply->headers, TEXT("content-range")), &span,
-                                  &size))
+                                  &size) &&
+        (reply->length == TRANSFER_LENGTH_UNKNOWN || reply->length == span.end - span.start))
         call->range_left = span.end - span.start;
     call->head_delivered = true;
     call->events->head(call->owner, reply);

@@ -71,6 +71,21 @@ bool failure_has_code(struct text failure, const char *code)
     return has;
 }
 
+void failure_hide_signature(struct buffer *failure)
+{
+    static const char *const codes[] = {"ExpiredToken",
+                                        "InvalidToken",
+                                        "TokenRefreshRequired",
+                                        "InvalidAccessKeyId",
+                                        "SignatureDoesNotMatch",
+                                        "InvalidSecurity",
+                                        "AuthorizationHeaderMalformed"};
+    for (size_t i = 0; i < COUNT_OF(codes); i++)
+        if (failure_has_code(buffer_text(failure), codes[i]))
+            failure_make(failure, failure_status(buffer_text(failure)), codes[i],
+                         "The origin refused the cache's own key or signature.");
+}
+
 void failure_reply(struct exchange *exchange, struct text failure)
 {
     struct text body = failure_body(failure);

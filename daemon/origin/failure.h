@@ -24,3 +24,7 @@ void failure_reply(struct exchange *exchange, struct text failure);
 
 /* Whether a header of the origin's reply is one that we write ourselves, or drop. */
 bool failure_header_is_ours(struct text name);
+
+/* A refusal of our key or signature may quote the session token, the key id and the canonical
+ * request. This leaves only its status and code. Other failures stay as they are. */
+void failure_hide_signature(struct buffer *failure);

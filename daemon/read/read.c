@@ -130,11 +130,13 @@ static bool decide(struct read *read)
     return false;
 }
 
+/* After a reload the URL may name another object than the one that was authorised, or none. */
 static void relay(struct read *read)
 {
-    struct target target = {0};
-    if (target_parse(&target, read->exchange))
-        relay_start(read->exchange, &target);
+    const struct object *object = &read->object;
+    struct target target = {.origin = object->origin, .bucket = object->bucket, .key = object->key};
+    uri_query_parse(&target.query, read->exchange->request.query);
+    relay_start(read->exchange, &target);
     target_free(&target);
 }
 

@@ -257,7 +257,7 @@ static const struct refusal *check_body(const struct relay *relay)
     const struct headers *headers = &relay->exchange->request.headers;
     if (relay->checks_form) {
         struct key key = keyring_key(call->origin);
-        return form_check(&key, headers_find(headers, TEXT("content-type")),
+        return form_check(&key, call->bucket, headers_find(headers, TEXT("content-type")),
                           upload_queued(&relay->upload));
     }
     if (relay->client && relay->effect == OPERATION_CHANGES_BATCH)

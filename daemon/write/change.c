@@ -5,6 +5,9 @@
 #include "http/s3/targets.h"
 #include "shm/segment.h"
 
+/* Each folder above each key costs a hash whenever a change is invalidated. */
+#define BATCH_FOLDERS_MAX 8192
+
 void change_init(struct change *change, const struct origin_settings *origin, struct text bucket)
 {
     object_set(&change->bucket, origin, bucket, TEXT(""), TEXT(""));
@@ -26,12 +29,6 @@ static void add_visited(void *change, struct text key)
     change_add_key(change, key);
 }
 
-void change_add_batch(struct change *change, struct text body)
-{
-    if (targets_walk_batch(body, add_visited, change))
-        change_add_bucket(change);
-}
-
 static bool next_key(struct text *keys, struct text *key)
 {
     size_t length;
@@ -41,6 +38,24 @@ static bool next_key(struct text *keys, struct text *key)
     *key = text_first(text_after(*keys, sizeof length), length);
     *keys = text_after(*keys, sizeof length + length);
     return true;
+}
+
+static size_t count_folders(const struct change *change)
+{
+    size_t count = 0;
+    for (struct text keys = buffer_text(&change->keys), key; next_key(&keys, &key);)
+        for (size_t i = 0; i < key.length; i++)
+            count += key.data[i] == '/';
+    return count;
+}
+
+void change_add_batch(struct change *change, struct text body)
+{
+    if (targets_walk_batch(body, add_visited, change) ||
+        count_folders(change) > BATCH_FOLDERS_MAX) {
+        change->keys.length = 0;
+        change_add_bucket(change);
+    }
 }
 
 void change_invalidate(const struct change *change)

@@ -140,6 +140,7 @@ static void on_spool_changed(struct spool *spool)
     } else if (spool_is_settled(spool)) {
         keep->state = KEEP_STORING;
         keep->lookup.request.object = &keep->object;
+        keep->lookup.revalidate = true; /* or it might list the whole folder */
         keep->lookup.done = on_looked_up;
         lookup_start(&keep->lookup);
     }

@@ -175,6 +175,7 @@ struct reading {
     bool only_reads;
     unsigned selectors;
     bool needs_owner, needs_origin, has_customer_key;
+    bool has_ambiguous_header, has_unknown_header;
     struct text copy_source;
 };
 
@@ -207,7 +208,36 @@ static bool changes_protection(struct text name, struct text value)
 /* With these, MinIO writes or deletes other keys than the one in the path. */
 static bool reaches_other_keys(struct text name)
 {
-    return headers_list_has(TEXT("x-amz-meta-snowball-auto-extract,x-minio-force-delete"), name);
+    return text_starts_with_nocase(name, TEXT("x-amz-meta-snowball")) ||
+           text_equal_nocase(name, TEXT("x-minio-force-delete"));
+}
+
+/* RGW reads "_" as "-", so it would act on a header that we did not recognise. */
+static bool is_ambiguous(struct text name)
+{
+    return text_starts_with_nocase(name, TEXT("x-amz")) && memchr(name.data, '_', name.length) &&
+           !text_starts_with_nocase(name, TEXT("x-amz-meta-"));
+}
+
+/* Whether grants can be held against what this x-amz-* header does. */
+static bool is_understood(struct text name)
+{
+    static const char *const families[] = {"meta-",       "checksum-", "copy-source",
+                                           "if-match-",   "grant-",    "server-side-encryption",
+                                           "object-lock-"};
+    struct text rest = text_after(name, TEXT("x-amz-").length);
+    if (headers_list_has(TEXT("date,content-sha256,security-token,user-agent,te,api-version,acl,"
+                              "trailer,decoded-content-length,sdk-checksum-algorithm,tagging,"
+                              "storage-class,metadata-directive,tagging-directive,request-payer,"
+                              "expected-bucket-owner,source-expected-bucket-owner,mp-object-size,"
+                              "object-attributes,optional-object-attributes,max-parts,"
+                              "part-number-marker,write-offset-bytes,website-redirect-location"),
+                         rest))
+        return true;
+    for (size_t i = 0; i < COUNT_OF(families); i++)
+        if (text_starts_with_nocase(rest, text_of(families[i])))
+            return true;
+    return signature_owns_parameter(name);
 }
 
 /* With these the answer to a read depends on bucket settings, which only the origin knows. */
@@ -223,6 +253,10 @@ static bool needs_origin(struct text name)
 
 static void read_header(struct reading *reading, struct text name, struct text value)
 {
+    if (is_ambiguous(name))
+        reading->has_ambiguous_header = true;
+    if (text_starts_with_nocase(name, TEXT("x-amz-")) && !is_understood(name))
+        reading->has_unknown_header = true;
     if (text_starts_with_nocase(name, TEXT("x-amz-server-side-encryption-customer-")))
         reading->has_customer_key = true;
     if (reading->only_reads) {
@@ -315,6 +349,8 @@ struct operation operation_classify(struct text method, enum operation_level lev
     struct operation operation = look_up(method, &reading);
     operation.copy_source = reading.copy_source;
     operation.has_customer_key = reading.has_customer_key;
+    operation.has_ambiguous_header = reading.has_ambiguous_header;
+    operation.has_unknown_header = reading.has_unknown_header;
     operation.only_reads = reading.only_reads;
     if ((reading.has_customer_key || reading.needs_origin) && uses_cache(operation.kind))
         operation.kind = OPERATION_RELAYED;

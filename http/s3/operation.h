@@ -51,9 +51,11 @@ struct operation {
     enum operation_kind kind;
     enum operation_access access;
     enum operation_effect effect;
-    bool only_reads;       /* by its method */
-    bool is_public;        /* open to anonymous readers */
-    bool has_customer_key; /* SSE-C. The kind is then OPERATION_RELAYED */
+    bool only_reads;           /* by its method */
+    bool is_public;            /* open to anonymous readers */
+    bool has_customer_key;     /* SSE-C. The kind is then OPERATION_RELAYED */
+    bool has_ambiguous_header; /* an x-amz-* name that origins read in different ways */
+    bool has_unknown_header;   /* an x-amz-* name that may do anything */
     /* Absent, or a value for targets_parse_source(), from the headers or the query. On top of
      * `access`, every client needs to be allowed to read that source. */
     struct text copy_source;

@@ -315,3 +315,32 @@ def test_https_refuses_tls_1_1_and_plain_http(tls_daemon, authority):
     with pytest.raises(ssl.SSLError, match="ALERT_PROTOCOL_VERSION"):
         tls_daemon.connect(address, tls=context)
     assert b"HTTP" not in tls_daemon.connect(address).send_get("a").read_to_end()
+
+
+@pytest.mark.parametrize("name", ["x-amz-copy_source", "x-amz-grant_read", "x-amz_acl"])
+def test_an_underscore_cannot_disguise_a_header(origin, start, name):
+    daemon = start(file=CLIENTS)
+    for keys in (origin, WRITER):
+        reply = Caller(daemon.connect(), keys).put("team/new", b"", {name: "bucket/other/a"})
+        assert reply.error == (400, "InvalidArgument")
+    assert not origin.seen(method="PUT")
+
+
+def test_a_client_may_send_only_headers_that_are_understood(origin, start):
+    daemon = start(file=CLIENTS)
+    for keys, name, status in [(WRITER, "x-amz-meta-my_note", 200), (WRITER, "x-amz-novel", 403),
+                               (WRITER, "x-amz-meta-snowball_auto_extract", 403),
+                               (origin, "x-amz-novel", 200)]:
+        assert Caller(daemon.connect(), keys).put("team/a", b"", {name: "true"}).status == status
+
+
+def test_a_reader_is_refused_a_batch_delete_before_its_body(start):
+    reader = Caller(start(file=CLIENTS).connect(), READER)
+    body = batch_of("team/a")
+    head = reader.render("POST", "/bucket?delete=", None, body)[:-len(body)]
+    assert reader.exchange(head, "POST").error == (403, "AccessDenied")
+
+
+def test_a_target_cannot_name_another_host_than_the_signed_one(daemon, cached):
+    assert daemon.request("GET", f"http://here{cached}", {"Host": "here"}).status == 200
+    assert daemon.request("GET", f"http://there{cached}", {"Host": "here"}).status == 400

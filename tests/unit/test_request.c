@@ -28,7 +28,7 @@ TEST(a_head_is_split_into_its_parts)
 
 TEST(an_absolute_target_gives_the_host)
 {
-    assert_int_equal(parse(TEXT("GET http://there:1/k?q HTTP/1.1\r\nHost: here\r\n\r\n")),
+    assert_int_equal(parse(TEXT("GET http://there:1/k?q HTTP/1.1\r\nHost: THERE:1\r\n\r\n")),
                      REQUEST_OK);
     assert_text_equal(request.host, "there:1");
     assert_text_equal(request.path, "/k");
