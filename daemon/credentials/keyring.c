@@ -23,6 +23,7 @@ struct finding {
     struct credentials credentials;
     uint64_t serial;
     unsigned setbacks; /* searches in a row that gave nothing usable */
+    unsigned futile;   /* forced searches since the key last changed */
     micros due, forced_at;
     char account[512];
 };
@@ -176,6 +177,8 @@ static void on_searched(struct search *search)
     memcpy(finding.account, account, sizeof account);
     if (keyring->forced)
         finding.forced_at = clock_now();
+    finding.futile =
+        finding.serial == keyring->finding.serial ? finding.futile + keyring->forced : 0;
     search_free(search);
     testing_fail_point("credentials_found");
     origins_post(keyring->board, &finding, sizeof finding);
@@ -308,8 +311,9 @@ bool keyring_renew(struct keyring_wait *wait, const struct origin_settings *orig
         return false;
     struct keyring *keyring = keyring_of(origin);
     micros last = keyring->finding.forced_at;
-    if (keyring->finding.state != KEY_READY ||
-        (last && clock_now() - last < (certain ? PAUSE_MIN : PAUSE_MAX)))
+    /* Any client can provoke a refusal, so searches that change nothing become rarer. */
+    micros pause = certain ? pause_after(keyring->finding.futile + 1) : PAUSE_MAX;
+    if (keyring->finding.state != KEY_READY || (last && clock_now() - last < pause))
         return false;
     keyring->forced = true;
     keyring_await(wait, origin, over);

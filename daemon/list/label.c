@@ -1,6 +1,7 @@
 #include "daemon/list/label.h"
 
 #include "daemon/process.h"
+#include "daemon/read/object.h"
 #include "daemon/settings/wildcard.h"
 #include "shm/segment.h"
 
@@ -40,9 +41,7 @@ bool label_of_recursive_prefix(const struct label *bucket, const struct policy *
 
 static void append_home(const struct label *label)
 {
-    buffer_append_text(&scratch, text_of(label->origin->endpoint));
-    buffer_append_char(&scratch, '/');
-    buffer_append_text(&scratch, label->bucket);
+    object_write_home(&scratch, label->origin, label->bucket);
 }
 
 struct buffer *label_key(const struct label *label, enum label_tag tag)

@@ -122,7 +122,8 @@ static void repeat(struct call *call, micros delay)
 
 static bool retry(struct call *call)
 {
-    if (call->retries >= call->request.origin->retries || !can_repeat(call) ||
+    bool may_have_acted = call->request.once && call->reached && call->request.body_length == 0;
+    if (call->retries >= call->request.origin->retries || !can_repeat(call) || may_have_acted ||
         !origins_spend_retry(shared_of(call)))
         return false;
     micros backoff = MIN(BACKOFF_FIRST << call->retries, BACKOFF_MAX);

@@ -28,6 +28,9 @@ struct call_request {
 
     /* A request with a body is sent again only if none of the body has been taken, and a POST
      * only if it cannot have reached the origin. */
+    /* Not repeated after a fault if the origin may have seen it: a write may add a second version,
+     * or fail a condition that it has met. This holds for any POST. */
+    bool once;
     bool has_body;
     uint64_t body_length;
     struct text payload_hash; /* for x-amz-content-sha256 */

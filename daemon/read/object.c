@@ -6,14 +6,19 @@
 #include "io/digest.h"
 #include "shm/segment.h"
 
+void object_write_home(struct buffer *out, const struct origin_settings *origin, struct text bucket)
+{
+    buffer_append_text(out, text_of(origin->endpoint));
+    buffer_append_char(out, '/');
+    buffer_append_text(out, bucket);
+}
+
 void object_set(struct object *object, const struct origin_settings *origin, struct text bucket,
                 struct text key, struct text version_id)
 {
     struct buffer *name = &object->name;
     name->length = 0;
-    buffer_append_text(name, text_of(origin->endpoint));
-    buffer_append_char(name, '/');
-    buffer_append_text(name, bucket);
+    object_write_home(name, origin, bucket);
     size_t home_length = name->length;
     buffer_append_char(name, '\n');
     buffer_append_text(name, version_id);

@@ -15,6 +15,10 @@ struct object {
     struct scope scope;
 };
 
+/* Appends "ENDPOINT/BUCKET". Listings are filed under it too, so that a write outdates them. */
+void object_write_home(struct buffer *out, const struct origin_settings *origin,
+                       struct text bucket);
+
 /* `version_id` is empty for the current version, and holds no control byte. */
 void object_set(struct object *object, const struct origin_settings *origin, struct text bucket,
                 struct text key, struct text version_id);

@@ -112,9 +112,12 @@ static void on_surveyed(void *owner, const struct crawl_result *result)
 {
     struct siblings *siblings = owner;
     enum siblings_verdict verdict = SIBLINGS_UNKNOWN;
+    const struct policy *policy = siblings->object->policy;
+    micros age = siblings->asked - result->item.entry.fetched;
     notes_forget_misses(&siblings->order.label);
     if (result->outcome == CRAWL_LISTED)
-        verdict = judge(siblings, &result->item.listing, true, true);
+        verdict = judge(siblings, &result->item.listing, age <= shelf_absence_ttl(policy),
+                        age <= policy->ttl);
     else if (result->outcome == CRAWL_FAILED)
         note_failure(&siblings->order.label, result->bytes);
 
@@ -130,6 +133,7 @@ static void list_if(struct siblings *siblings, bool worth_it, struct label label
 {
     if (worth_it && !notes_have_denial(&label)) {
         siblings->order = crawl_whole(label, siblings->object->policy, kind);
+        siblings->asked = clock_aging();
         survey_start(&siblings->order, false, on_surveyed, siblings);
     } else {
         siblings->done(siblings, SIBLINGS_UNKNOWN);

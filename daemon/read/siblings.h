@@ -20,6 +20,7 @@ struct siblings {
     void (*done)(struct siblings *siblings, enum siblings_verdict verdict);
 
     struct crawl_order order;
+    micros asked; /* when the listing was wanted; a crawl that it joins may be older */
 };
 
 /* Looks at the cached listings that were fetched after `since`. */

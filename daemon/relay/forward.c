@@ -110,6 +110,7 @@ void forward_prepare(struct forward *forward, const struct origin_settings *orig
         .counter = counter_of(request, operation),
         .slow = operation->copy_source.data || request->method == HTTP_POST,
         .verbatim = true,
+        .once = request->method == HTTP_PUT || request->method == HTTP_DELETE,
     };
     if (origin->credentials == CREDENTIALS_PASSTHROUGH) {
         pass_through(forward, request, caller);
@@ -132,35 +133,8 @@ bool forward_is_unsigned(const struct forward *forward)
     return forward->passed_target.length > 0;
 }
 
-static const struct origin_settings *without_retries(const struct origin_settings *origin)
-{
-    /* Like the settings that they are made from, the copies are never changed or freed. */
-    static struct copy {
-        struct copy *older;
-        const struct origin_settings *original;
-        struct origin_settings settings;
-    } * newest;
-    for (const struct copy *copy = newest; copy; copy = copy->older)
-        if (copy->original == origin)
-            return &copy->settings;
-    struct copy *copy = base_zeroed(sizeof *copy);
-    *copy = (struct copy){newest, origin, *origin};
-    copy->settings.retries = 0;
-    newest = copy;
-    return &copy->settings;
-}
-
-/* A call knows not to repeat a POST or a body. But a DELETE, a copy or an empty PUT is no safer: it
- * may add a second version, or fail a condition that it has met. */
-static bool is_bodiless_write(const struct call_request *call)
-{
-    return call->body_length == 0 && headers_list_has(TEXT("PUT,DELETE"), text_of(call->method));
-}
-
 struct call *forward_send(struct forward *forward, const struct call_events *events, void *owner)
 {
-    if (is_bodiless_write(&forward->call))
-        forward->call.origin = without_retries(forward->call.origin);
     forward->call.query = buffer_text(&forward->query);
     forward->call.headers = buffer_text(&forward->headers);
     forward->call.passed_target = buffer_text(&forward->passed_target);

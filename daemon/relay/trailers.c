@@ -36,7 +36,9 @@ static void on_done(void *owner, struct text failure)
 {
     struct trailers_question *question = owner;
     unsigned status = failure_status(failure);
-    bool taken = !failure_has_code(failure, "XAmzContentSHA256Mismatch");
+    /* Only these show that it got past the framing. In doubt, a plain body is safe. */
+    bool taken =
+        failure_has_code(failure, "NoSuchUpload") || failure_has_code(failure, "MalformedXML");
     /* A fault, a refusal or a missing bucket came before the origin looked at the body. */
     if ((status < 500 || status == 501) && status != 403 &&
         !failure_has_code(failure, "NoSuchBucket"))

@@ -128,8 +128,6 @@ static void describe_encoding(const struct upload *upload, struct buffer *lines)
 static void describe_trailer(struct upload *upload, struct forward *forward)
 {
     const struct payload *payload = &upload->payload;
-    checksum_free(upload->checksum);
-    upload->checksum = NULL;
     upload->has_trailer = true;
     upload->chunked.length = payload->length;
     headers_write(&forward->headers, TEXT("x-amz-trailer"), payload->checksum_name);
@@ -154,7 +152,8 @@ static void describe_content(struct upload *upload, struct forward *forward, boo
     /* S3 refuses this header without the checksum that it announces. */
     const struct text announcement = TEXT("x-amz-sdk-checksum-algorithm");
     struct text algorithm = headers_find(&upload->request->headers, announcement);
-    if (algorithm.data && headers_value_is_safe(algorithm) && !upload_awaits_checksum(upload))
+    if (algorithm.data && headers_value_is_safe(algorithm) &&
+        (upload->has_trailer || !upload_awaits_checksum(upload)))
         headers_write(&forward->headers, announcement, algorithm);
 }
 

@@ -293,3 +293,17 @@ def test_the_metrics_count_each_kind(origin, daemon):
         assert metrics.sum("metadata_entries", kind=kind) == 1
         assert metrics.sum("metadata_resident_bytes", kind=kind) > 0
     assert metrics.sum("upstream_requests_total", operation="list") == 1
+
+
+def test_a_listing_that_began_long_before_a_lookup_cannot_prove_absence(origin, start):
+    daemon = start({"metadata.list_on_miss": "always", "metadata.negative_ttl": "1s",
+                    "server.workers": 1})
+    early, late = daemon.connect(), daemon.connect()
+    with origin.stalled(answered=True, where=lambda request: "List" in request.operation) as stall:
+        early.send_get("folder/absent")
+        stall.wait_until_reached()
+        origin.put("folder/new", b"new")
+        daemon.hooks.advance_clock(3)
+        late.send_get("folder/new")
+        assert daemon.request("GET", "/%").status == 400  # the worker has got this far
+    assert (early.response().status, late.response().status) == (404, 200)

@@ -3,10 +3,10 @@
 import pytest
 import urllib3
 
-from harness import Truncated
+from harness import MIB, Truncated, noise
 from harness.origin.messages import Hangup, Reply, document
 from harness.sdk import s3_client
-from harness.signing import Caller, batch_of
+from harness.signing import Caller, batch_of, crc32
 
 
 @pytest.mark.parametrize("headers", [{}, {"Origin": "http://site"}])
@@ -71,3 +71,21 @@ def test_a_batch_of_very_many_folders_outdates_the_whole_bucket(origin, daemon):
     assert Caller(daemon.connect(), origin).request("POST", "/bucket?delete=", None,
                                                     batch).status == 200
     assert daemon.get("a").body == b"new"
+
+
+def test_an_unclear_answer_about_trailers_means_a_plain_body(origin, daemon):
+    origin.failing(status=400, code="InvalidRequest", method="POST")
+    body = noise(4 * MIB)
+    writer = Caller(daemon.connect(), origin)
+    upload = writer.render_chunks("a", body, "STREAMING-UNSIGNED-PAYLOAD-TRAILER", crc32(body))
+    assert writer.exchange(upload).status == 200
+    assert origin.seen(method="POST")
+    assert "x-amz-trailer" not in origin.seen(method="PUT")[0].headers
+
+
+def test_a_wrong_trailer_is_caught_though_the_origin_would_overlook_it(origin, daemon):
+    origin.hooked(lambda *_: Reply(200), method="PUT")
+    writer = Caller(daemon.connect(), origin)
+    upload = writer.render_chunks("a", noise(4 * MIB), "STREAMING-UNSIGNED-PAYLOAD-TRAILER",
+                                  crc32(b"other"))
+    assert writer.exchange(upload).error == (400, "BadDigest")
