@@ -1,5 +1,6 @@
 """Finding the origin's credentials, and keeping them fresh."""
 
+import functools
 import contextlib
 import itertools
 import json
@@ -364,3 +365,13 @@ def test_a_reload_that_changes_the_profile_changes_the_key(origin, providers, ke
     daemon.signal(signal.SIGHUP)
     for client in clients:
         wait_until(lambda: signer(origin, client) == "TWO1", "the new profile")
+
+
+def test_renewals_that_bring_the_same_key_become_rarer(origin, providers, keyless):
+    providers.issue = functools.cache(providers.issue)
+    daemon = keyless("CONTAINER")
+    origin.failing(status=400, code="ExpiredToken")
+    for number in range(12):
+        assert daemon.get(str(number)).error == (400, "ExpiredToken")
+        daemon.hooks.advance_clock(1)
+    assert 2 <= len(providers.requests) <= 6
