@@ -8,7 +8,9 @@
 #define COPIED_PIECE (64 * KIB)
 #define MEMORY_PIECE (256 * KIB)
 #define FILE_PIECE (4 * MIB)
-#define WARMED_PIECE MIB
+#define LOADED_PIECE MIB
+
+static uint64_t loaded_bytes; /* over all bodies */
 
 static void advance(struct body *body);
 
@@ -57,9 +59,17 @@ static bool move_on(struct body *body, uint32_t length)
     return true;
 }
 
+static void unload(struct body *body)
+{
+    loaded_bytes -= body->loaded.length;
+    buffer_free(&body->loaded);
+}
+
 static void on_sent(struct exchange *exchange, bool ok)
 {
     struct body *body = exchange->owner;
+    if (body->loaded.data)
+        unload(body);
     if (!ok)
         body->events->done(body, BODY_CLIENT_GONE, TEXT_NONE);
     else if (move_on(body, body->in_transit))
@@ -125,33 +135,38 @@ static void send_checked(struct body *body, uint32_t length)
     record_read_data(&body->checked, &body->pin, &record, start, start + length, on_checked);
 }
 
-static void on_warmed(struct ring_op *op, int result)
+static void on_loaded(struct ring_op *op, int result)
 {
     struct body *body = CONTAINER_OF(op, struct body, read);
-    if (result != (int)body->in_transit)
-        reject(body, true, MAX(-result, 0));
+    if (result == (int)body->loaded.length) {
+        send_bytes(body, buffer_text(&body->loaded));
+        return;
+    }
+    unload(body);
+    reject(body, true, MAX(-result, 0));
     resume(body);
 }
 
-/* The read is only for the pages that it brings in, so all readers throw it into one place. */
-static void warm(struct body *body, uint32_t offset, uint32_t length)
+/* These bytes are copied. Bringing the pages in and then calling sendfile would not do: when memory
+ * is short they can be gone again by then, and the loop would wait for the disk. */
+static void send_after_loading(struct body *body, uint32_t offset, uint32_t length)
 {
-    static char discarded[WARMED_PIECE];
-    body->in_transit = length;
-    body->warmed = (struct place){body->place.file, offset};
-    io_uring_prep_read(ring_prepare(&body->read, on_warmed), pin_fd(&body->pin), discarded, length,
+    bool has_room = loaded_bytes + LOADED_PIECE <= process.settings->server.buffer_bytes / 4;
+    length = MIN(length, (uint32_t)(has_room ? LOADED_PIECE : COPIED_PIECE));
+    struct io_uring_sqe *entry = ring_prepare(&body->read, on_loaded);
+    io_uring_prep_read(entry, pin_fd(&body->pin), buffer_reserve(&body->loaded, length), length,
                        offset);
+    entry->flags |= IOSQE_ASYNC; /* or else the loop itself would find the pages and copy them */
+    body->loaded.length = length;
+    loaded_bytes += length;
 }
 
 static void send_file(struct body *body, uint32_t offset, uint32_t length)
 {
-    if (place_equal(body->warmed, (struct place){body->place.file, offset})) {
-        length = MIN(length, body->in_transit);
-    } else if (!pin_is_resident(&body->pin, offset, length)) {
-        warm(body, offset, MIN(length, (uint32_t)WARMED_PIECE));
+    if (!pin_is_resident(&body->pin, offset, length)) {
+        send_after_loading(body, offset, length);
         return;
     }
-    body->warmed = (struct place){0};
     write_head(body);
     ssize_t sent = exchange_send_file(body->exchange, pin_fd(&body->pin), offset, length, on_sent);
     body->in_transit = (uint32_t)MAX(sent, 0);
@@ -247,7 +262,6 @@ void body_start(struct body *body, struct exchange *exchange, const struct objec
     body->events = events;
     body->busy = body->read_ahead = false;
     body->verified = 0;
-    body->warmed = (struct place){0};
     exchange->owner = body;
     body->window.context =
         (struct source_context){object, head, FILL_FOR_CLIENT, on_source_changed};

@@ -1,7 +1,8 @@
 /* Sends a span of an object to a client, chunk after chunk, each in the cheapest safe way:
  *
  *   small, or over TLS      a ring read into the reply, then one send
- *   large                   sendfile, once the pages are known to be resident
+ *   large, and resident     sendfile
+ *   large, from disk        read on a kernel thread, then sent
  *   not verified            read in whole blocks, checked, then sent
  *   not storable            sent from the memory of a private fill
  */
@@ -34,9 +35,9 @@ struct body {
     const struct body_events *events;
     bool busy; /* a read, an open or a send is under way */
     bool read_ahead;
-    uint32_t in_transit; /* bytes of the current chunk in the send under way */
-    uint32_t verified;   /* of the current chunk, from its start */
-    struct place warmed; /* bytes just read, which need no residency check */
+    uint32_t in_transit;  /* bytes of the current chunk in the send under way */
+    uint32_t verified;    /* of the current chunk, from its start */
+    struct buffer loaded; /* a large piece from disk, until it has been sent */
     struct place place;
     struct pin pin;
     struct ring_op read;
