@@ -30,13 +30,15 @@ def free_port_pair() -> int:
 
 
 @contextmanager
-def rgw(run: Run) -> Iterator[tuple[int, Keys]]:
-    """On the server's core, with an empty bucket."""
+def rgw(run: Run, beside_client: bool = False) -> Iterator[tuple[int, Keys]]:
+    """With an empty bucket. It is on the server's core where it is the peer."""
     if not shutil.which("radosgw"):
         raise Skipped("RGW is not installed; `tests/tools/install-packages test` installs it")
     directory, port = run.scratch / "rgw", free_port_pair()
     try:
-        output_of(["taskset", "-c", run.server_cpu, RGW, "start", directory, port])
+        cpu = run.client_cpu if beside_client else run.server_cpu
+        output_of(["env", f"RGW_BYTES={16 * GIB}", "taskset", "-c", cpu, RGW, "start", directory,
+                   port])
         variables = dict(re.findall(r"export (\w+)=(.*)", (directory / "env").read_text()))
         keys = variables["AWS_ACCESS_KEY_ID"], variables["AWS_SECRET_ACCESS_KEY"]
         put_empty(run, port, keys, "/objects")
@@ -48,6 +50,10 @@ def rgw(run: Run) -> Iterator[tuple[int, Keys]]:
 def put_empty(run: Run, port: int, keys: Keys, path: str) -> None:
     status, body = fetch(run, port, request_head(path, "PUT", keys, 0))
     require(status == 200, f"RGW answered PUT {path} with {status}: {body!r}")
+
+
+def settings_for(keys: Keys) -> list[str]:
+    return [f"origin.access_key_id={keys[0]}", f"origin.secret_access_key={keys[1]}"]
 
 
 def listing(run: Run, server: tuple[int, Keys]) -> Result:
@@ -72,8 +78,7 @@ def listing(run: Run, server: tuple[int, Keys]) -> Result:
         fetch(run, port, wrk.requests[0])  # waits out the requests that wrk abandoned
         return {RATE: seen.rate, P99: seen.p99 * 1e6}
 
-    settings = [f"origin.access_key_id={keys[0]}", f"origin.secret_access_key={keys[1]}"]
-    with Objcached(run, port, settings=settings) as daemon:
+    with Objcached(run, port, settings=settings_for(keys)) as daemon:
         for each in (port, daemon.port, daemon.port):
             status, body = fetch(run, each, wrk.requests[0])
             require(re.findall(r"<Key>(.*?)</Key>", body.decode()) == names,
@@ -85,38 +90,50 @@ def listing(run: Run, server: tuple[int, Keys]) -> Result:
     return result
 
 
-def upload(run: Run, _: None) -> Result:
-    size, block = run.scaled(GIB, 64 * MIB), random.randbytes(MIB)
+def timed_put(run: Run, port: int, keys: Keys, length: int) -> Figures:
+    head, block = request_head("/objects/upload", "PUT", keys, length), random.randbytes(MIB)
+    with connect(run, port) as connection:
+        start = time.monotonic()
+        status, body = exchange(connection, [head, *itertools.repeat(block, length // MIB)])
+        seconds = time.monotonic() - start
+    require(status == 200, f"an upload got status {status}: {body!r}")
+    return {SPEED: length / seconds / 1e6}
 
-    def put(port: int, length: int) -> Figures:
-        head = request_head("/objects/upload", "PUT", KEYS, length)
-        before = caches.origin.count("received")
-        with connect(run, port) as connection:
-            start = time.monotonic()
-            status, body = exchange(connection, [head, *itertools.repeat(block, length // MIB)])
-            seconds = time.monotonic() - start
-        require(status == 200, f"an upload got status {status}: {body!r}")
-        require(caches.origin.count("received") - before >= length, "the origin got too few bytes")
-        return {SPEED: length / seconds / 1e6}
+
+def compare_uploads(run: Run, daemon: Objcached, origin_port: int, keys: Keys, note: str) -> Result:
+    size = run.scaled(GIB, 64 * MIB)
 
     def through_daemon(length: int) -> Figures:
         with daemon.profiled():
-            return put(daemon.port, length) | {MEMORY: daemon.peak_memory() / MIB}
+            return timed_put(run, daemon.port, keys, length) | {MEMORY: daemon.peak_memory() / MIB}
 
-    with stage(run, nginx=False) as caches:
-        daemon = caches.objcached
-        shorter = once(through_daemon(size // 8))
-        samples = run.alternate({"objcached": lambda: through_daemon(size),
-                                 "direct": lambda: put(caches.origin.port, size)})
-    result = Result(samples | {"objcached, an eighth": shorter}, (
-        "One PUT with an unsigned payload, to an origin that discards it at loopback speed. "
-        "5 % of memory is left for noise."))
+    shorter = once(through_daemon(size // 8))
+    samples = run.alternate({"objcached": lambda: through_daemon(size),
+                             "direct": lambda: timed_put(run, origin_port, keys, size)})
+    result = Result(samples | {"objcached, an eighth": shorter},
+                    f"One PUT with an unsigned payload, {note}. 5 % of memory is left for noise.")
     result.compare("speed, to direct", SPEED, "direct", "at least", 0.9)
     result.compare("peak memory, to 128 MiB", MEMORY, "objcached, an eighth", "at most", 1.05)
     return result
 
 
+def upload(run: Run, _: None) -> Result:
+    with rgw(run, beside_client=True) as (port, keys), \
+            Objcached(run, port, settings=settings_for(keys)) as daemon:
+        return compare_uploads(run, daemon, port, keys, "to RGW on the client's core")
+
+
+def upload_to_sink(run: Run, _: None) -> Result:
+    with stage(run, nginx=False) as caches:
+        result = compare_uploads(run, caches.objcached, caches.origin.port, KEYS,
+                                 "to an origin that discards it at loopback speed")
+        require(caches.origin.count("received") >= 2 * run.rounds * run.scaled(GIB, 64 * MIB),
+                "the origin got too few bytes")
+    return result
+
+
 ROWS = [
     Row("listing", "A cached listing of 1,000 keys", rgw, listing),
-    Row("upload", "A 1 GiB upload", no_setup, upload),
+    Row("upload", "A 1 GiB upload to RGW", no_setup, upload),
+    Row("upload-sink", "A 1 GiB upload to a sink", no_setup, upload_to_sink),
 ]
