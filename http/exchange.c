@@ -59,6 +59,20 @@ static void write_date(struct buffer *reply)
     headers_write(reply, TEXT("Date"), buffer_text(&date));
 }
 
+/* S3 puts one on every reply. Only what comes from the origin as it is can have one already. */
+static void write_request_id(struct exchange *exchange)
+{
+    static uint64_t next;
+    const struct text name = TEXT("x-amz-request-id");
+    bool may_have_one = exchange->cache == CACHE_BYPASS || exchange->status >= 300;
+    if (may_have_one && headers_find_line(buffer_text(&exchange->reply), name).data)
+        return;
+    next = next ? next + 1 : base_random();
+    buffer_append_text(&exchange->reply, TEXT("x-amz-request-id: "));
+    buffer_append_hex(&exchange->reply, &next, sizeof next);
+    buffer_append_text(&exchange->reply, TEXT("\r\n"));
+}
+
 static void write_framing(struct exchange *exchange, uint64_t length)
 {
     struct buffer *reply = &exchange->reply;
@@ -91,6 +105,7 @@ void exchange_end_head(struct exchange *exchange, uint64_t length)
 {
     struct buffer *reply = &exchange->reply;
     write_date(reply);
+    write_request_id(exchange);
     if (exchange->cache)
         headers_write(reply, TEXT("X-Cache"), text_of(exchange_cache_name(exchange->cache)));
     write_framing(exchange, length);

@@ -52,7 +52,8 @@ struct exchange {
 /* Starts the reply, dropping any earlier start. Add headers with headers_write() on `reply`. */
 void exchange_begin(struct exchange *exchange, unsigned status);
 
-/* Adds Date, X-Cache and the framing. In a reply to HEAD, `length` is that of the unsent body. */
+/* Adds Date, a request id, X-Cache and the framing. In a reply to HEAD, `length` is that of the
+ * unsent body. */
 void exchange_end_head(struct exchange *exchange, uint64_t length);
 
 /* Copies body bytes into `reply`. A reply that can have no body ignores them. */

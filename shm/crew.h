@@ -18,7 +18,8 @@ enum crew_budget {
     BUDGET_WRITES,                                      /* under way at the origin */
     BUDGET_ORIGIN,                                      /* requests in flight; one an origin */
     BUDGET_ORIGIN_QUEUE = BUDGET_ORIGIN + CREW_ORIGINS, /* requests waiting for that */
-    BUDGET_KINDS = BUDGET_ORIGIN_QUEUE + CREW_ORIGINS,
+    BUDGET_RELAYS = BUDGET_ORIGIN_QUEUE + CREW_ORIGINS, /* of both, those at a client's pace */
+    BUDGET_KINDS = BUDGET_RELAYS + CREW_ORIGINS,
 };
 
 struct crew_member {

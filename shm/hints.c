@@ -6,6 +6,7 @@
 
 #define WAYS 8UL /* one cache line; a name may be in either of two */
 #define TRAILS 65536
+#define REGIONS 65536
 #define GHOST_TICKS 65536 /* of the ghosts' clock in one capacity */
 
 /* A head's cell is a 16-bit tag, a 20-bit file without its version, and a 28-bit offset. */
@@ -17,7 +18,10 @@ struct hints {
     uint64_t seed, head_count, ghost_count, ghost_tick;
     _Alignas(64) _Atomic uint64_t ghost_bytes;
     _Alignas(64) _Atomic uint32_t trails[TRAILS];
-    _Atomic uint64_t cells[]; /* the heads, then the ghosts */
+    /* Even reading a sparse page makes it resident. These say which parts of the heads have ever
+     * been written, so that lookups of unknown names cost no memory. */
+    _Atomic bool written[REGIONS];
+    _Alignas(64) _Atomic uint64_t cells[]; /* the heads, then the ghosts */
 };
 
 /* Enough for a small cache of 4 KiB objects, and for a large one of 512 KiB objects. */
@@ -56,6 +60,12 @@ static struct candidates candidates_of(struct hints *hints, uint64_t name)
     return candidates;
 }
 
+static _Atomic bool *region_of(struct hints *hints, const _Atomic uint64_t *cell)
+{
+    return &hints->written[(uint64_t)(cell - hints->cells) / WAYS * REGIONS /
+                           (hints->head_count / WAYS)];
+}
+
 /* Alternates between the two lines, so that taking the first empty cell keeps them level. */
 static _Atomic uint64_t *cell_with(const struct candidates *candidates, uint64_t tag)
 {
@@ -79,13 +89,17 @@ void hints_put_head(struct hints *hints, uint64_t name, struct place trailer)
     _Atomic uint64_t *cell = cell_with(&candidates, candidates.tag);
     if (!cell && !(cell = cell_with(&candidates, 0)))
         cell = &candidates.lines[0][candidates.tag % WAYS];
+    if (!*region_of(hints, cell))
+        *region_of(hints, cell) = true;
     atomic_store(cell, head_cell(candidates.tag, trailer));
 }
 
 bool hints_find_head(struct hints *hints, uint64_t name, struct place *trailer)
 {
     struct candidates candidates = candidates_of(hints, name);
-    _Atomic uint64_t *cell = cell_with(&candidates, candidates.tag);
+    bool possible =
+        *region_of(hints, candidates.lines[0]) || *region_of(hints, candidates.lines[1]);
+    _Atomic uint64_t *cell = possible ? cell_with(&candidates, candidates.tag) : NULL;
     uint64_t value = cell ? atomic_load(cell) : 0;
     trailer->file = (file_handle)(value >> FILE_SHIFT) % FILES;
     trailer->offset = (uint32_t)(value % (1U << FILE_SHIFT)) * LOGFILE_ALIGNMENT;

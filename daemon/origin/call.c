@@ -388,6 +388,13 @@ static void on_key_found(struct keyring_wait *wait)
     attempt(CONTAINER_OF(wait, struct call, key_wait));
 }
 
+static enum ticket_kind ticket_kind_of(const struct call_request *request)
+{
+    if (request->relayed)
+        return TICKET_RELAY;
+    return request->background ? TICKET_BACKGROUND : TICKET_CLIENT;
+}
+
 static void attempt(struct call *call)
 {
     const struct call_request *request = &call->request;
@@ -398,7 +405,7 @@ static void attempt(struct call *call)
     } else if (key == KEY_PENDING) {
         timer_start(&call->timer, request->origin->timeout, on_no_key);
         keyring_await(&call->key_wait, request->origin, on_key_found);
-    } else if (admission_request(ticket, request->origin, request->background, on_admitted)) {
+    } else if (admission_request(ticket, request->origin, ticket_kind_of(request), on_admitted)) {
         on_admitted(ticket);
     } else {
         timer_start(&call->timer, request->origin->timeout, on_not_admitted);

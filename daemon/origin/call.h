@@ -19,6 +19,7 @@ struct call_request {
     struct text headers;     /* lines; all are signed */
     enum counter counter;    /* one of COUNTER_ORIGIN_* */
     bool background;         /* no client is waiting for it */
+    bool relayed;            /* it goes at a client's pace */
     bool slow;               /* the origin may work for minutes before it answers */
     bool verbatim;           /* a 5xx is passed on as it is, and not as 502 */
 
@@ -26,12 +27,10 @@ struct call_request {
      * include the client's Host and authorisation, go as they are, and we sign nothing. */
     struct text passed_target;
 
-    /* A request with a body is sent again only if none of the body has been taken, and a POST
-     * only if it cannot have reached the origin. */
     /* Not repeated after a fault if the origin may have seen it: a write may add a second version,
      * or fail a condition that it has met. This holds for any POST. */
     bool once;
-    bool has_body;
+    bool has_body; /* then it is sent again only if none of the body has been taken */
     uint64_t body_length;
     struct text payload_hash; /* for x-amz-content-sha256 */
 };

@@ -109,6 +109,7 @@ void forward_prepare(struct forward *forward, const struct origin_settings *orig
         .key = text_after(buffer_text(&forward->names), target->bucket.length),
         .counter = counter_of(request, operation),
         .slow = operation->copy_source.data || request->method == HTTP_POST,
+        .relayed = true,
         .verbatim = true,
         .once = request->method == HTTP_PUT || request->method == HTTP_DELETE,
     };

@@ -102,6 +102,7 @@ static void publish(const struct append *append)
 /* False when the append has ended or is gone. */
 static bool check_write(struct append *append, int result)
 {
+    timer_stop(&append->timer);
     bool whole = result >= 0 && (size_t)result == append->writing.length;
     if (testing_flag("write_error")) {
         whole = false;
@@ -117,13 +118,29 @@ static bool check_write(struct append *append, int result)
         destroy(append);
         return false;
     }
+    if (append->state != APPEND_RUNNING)
+        return false;
     if (!whole)
         end(append, false);
     return whole;
 }
 
+/* The fill holds a connection to the origin meanwhile, so a disk that hangs would take them all. */
+static void on_write_late(struct timer *timer)
+{
+    struct append *append = CONTAINER_OF(timer, struct append, timer);
+    dirs_set_aside(append->dir, "write", ETIMEDOUT);
+    end(append, false);
+}
+
 static void submit(struct append *append, uint64_t offset, ring_callback *done)
 {
+    timer_start(&append->timer, process.settings->server.worker_timeout, on_write_late);
+    if (testing_flag("write_hang")) {
+        static struct __kernel_timespec hour = {.tv_sec = 3600};
+        io_uring_prep_timeout(ring_prepare(&append->write, done), &hour, 0, 0);
+        return;
+    }
     io_uring_prep_write(ring_prepare(&append->write, done), pin_fd(&append->pin),
                         append->writing.data, (unsigned)append->writing.length, offset);
 }
@@ -195,7 +212,6 @@ static void write_data(struct append *append)
             timer_start(&append->timer, GATHER_TIME, on_overdue);
         return;
     }
-    timer_stop(&append->timer);
     struct buffer spare = append->writing;
     append->writing = append->filling;
     append->filling = spare;

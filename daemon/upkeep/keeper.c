@@ -225,6 +225,9 @@ static void on_tick(struct timer *timer)
     struct keeper *keeper = CONTAINER_OF(timer, struct keeper, tick);
     dirs_measure(keeper->catalog->dir);
     rollcall_step(&keeper->rollcall);
+    /* Whoever wanted room may have gone. Those who still wait will say so again. */
+    if (atomic_exchange(&keeper->catalog->wanted, 0))
+        announce(keeper);
     timer_start(timer, TICK, on_tick);
     look_again(keeper);
 }

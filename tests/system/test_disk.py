@@ -1,5 +1,6 @@
 """Cache directories: their caps, eviction, and what is left alone."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -145,3 +146,27 @@ def test_a_restart_on_the_same_directories_serves_right_bytes_within_the_cap(ori
     assert daemon.get("film").body == recut
     for _ in scan(origin, daemon, CAP, "second scan"):
         assert daemon.disk_bytes() <= CAP
+
+
+def test_a_disk_whose_writes_hang_is_set_aside(origin, start):
+    daemon = start({"server.worker_timeout": "2s"})
+    body = origin.put("film", noise(3 * CHUNK)).body
+    daemon.hooks.set_flag("write_hang")
+    assert daemon.get("film").body == body
+    daemon.wait_for_log("timed out; the directory is set aside")
+
+
+@pytest.mark.parametrize("flag", [None, "no_cachestat"])
+def test_large_hits_come_from_disk_when_their_pages_have_gone(origin, start, flag):
+    daemon = start({"cache.chunk_size": "4M"})
+    if flag:
+        daemon.hooks.set_flag(flag)
+    body = origin.put("film", noise(9 * MIB)).body
+    assert daemon.get("film").body == body
+    for first_gone in (0, MIB):
+        for path in daemon.log_files():
+            with open(path, "rb") as file:
+                os.fdatasync(file.fileno())
+                os.posix_fadvise(file.fileno(), first_gone, 2 * MIB, os.POSIX_FADV_DONTNEED)
+        response = daemon.get("film")
+        assert (response.cache, response.body) == ("HIT", body)

@@ -234,3 +234,11 @@ def test_the_origins_403_is_relayed_and_not_remembered(origin, daemon):
         assert daemon.head("note").status == 403
     assert daemon.get("note").body == b"text"
     assert len(origin.requests) == 3
+
+
+def test_every_reply_has_one_request_id_of_its_own(origin, daemon):
+    origin.put("note", b"text")
+    replies = [daemon.get("note"), daemon.get("note"), daemon.get("note", {"Range": "bytes=9-"}),
+               daemon.get("note", query="acl"), daemon.get("missing")]
+    ids = [reply.headers.get_all("x-amz-request-id") for reply in replies]
+    assert [len(each) for each in ids] == [1] * 5 and len({each[0] for each in ids}) == 5

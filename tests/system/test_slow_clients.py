@@ -2,6 +2,7 @@
 
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -69,3 +70,16 @@ def test_a_later_chunk_that_fails_before_the_first_has_come_is_a_clean_error(ori
     origin.put("large", LARGE)
     with origin.stalled("large", start=0, after=100), origin.failing("large", start=CHUNK):
         assert daemon.get("large").error == (502, "BadGateway")
+
+
+def test_slow_relays_leave_connections_for_fills(origin, start):
+    daemon = start({"origin.max_connections": 4})
+    origin.put("large", LARGE)
+    origin.put("note", b"text")
+    relays = [daemon.connect(window=4 * KIB).send_get("large", {"Origin": "https://a.example"})
+              for _ in range(4)]
+    origin.wait_for_requests(3, "large")
+    assert daemon.get("note").body == b"text"
+    assert len(origin.seen("large")) == 3
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(lambda relay: relay.response().body == LARGE, relays))
