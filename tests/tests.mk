@@ -35,7 +35,7 @@ $(OUT)/tests/unit/%: $(OUT)/obj/tests/unit/%.o $(ARCHIVE)
 	$(LINK) -o $@ $^ $(LDLIBS) -lcmocka
 
 unit: $(UNIT_TESTS)
-	@set -e; for test in $^; do $$test; done
+	@set -e; for test in $(UNIT_TESTS); do $$test; done
 
 system: all
 	OBJCACHED_BUILD=$(OUT) $(PYTHON) -m pytest tests/system -q -n $(JOBS) $(PYTEST_ARGS)
