@@ -1,5 +1,6 @@
 """objcache-ctl: its names, its socket, and inspect."""
 
+import errno
 import json
 import os
 import socket
@@ -8,7 +9,7 @@ import subprocess
 
 import pytest
 
-from harness import CHUNK, noise
+from harness import CHUNK, noise, wait_until
 from harness.tools import ctl, inspect, url
 
 FILM = noise(6 * CHUNK + 100)
@@ -32,10 +33,16 @@ def test_wrong_usage_is_named(make_daemon, arguments, complaint):
     assert complaint in ctl(make_daemon(), *arguments, status=2).stderr
 
 
+def is_refused(path):
+    with socket.socket(socket.AF_UNIX) as sock:
+        return sock.connect_ex(str(path)) == errno.ECONNREFUSED
+
+
 def test_it_says_when_the_daemon_is_not_running(make_daemon):
     daemon = make_daemon()
     assert "not running" in ctl(daemon, "purge", "--all", status=1).stderr
     daemon.start().kill()
+    wait_until(lambda: is_refused(daemon.run_dir / "control"), "the kernel to close the socket")
     assert "not running" in ctl(daemon, "purge", "--all", status=1).stderr
 
 
