@@ -1,6 +1,7 @@
 #include "http/conditions.h"
 
 #include "http/date.h"
+#include "http/headers.h"
 
 struct tag {
     bool weak;
@@ -63,6 +64,12 @@ enum conditions_result conditions_evaluate(const struct conditions *conditions, 
         return CONDITIONS_NOT_MODIFIED;
     }
     return CONDITIONS_PASS;
+}
+
+bool conditions_forbid_cache(struct text cache_control)
+{
+    return headers_list_has(cache_control, TEXT("no-cache")) ||
+           headers_list_has(cache_control, TEXT("max-age=0"));
 }
 
 bool conditions_allow_range(const struct conditions *conditions, struct text etag, time_t modified)

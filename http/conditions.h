@@ -21,5 +21,8 @@ enum conditions_result {
 enum conditions_result conditions_evaluate(const struct conditions *conditions, struct text etag,
                                            time_t modified);
 
+/* Whether a request's Cache-Control header asks for the origin's word. */
+bool conditions_forbid_cache(struct text cache_control);
+
 /* False when If-Range says that the Range header is to be ignored. */
 bool conditions_allow_range(const struct conditions *conditions, struct text etag, time_t modified);

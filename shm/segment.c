@@ -118,3 +118,11 @@ void segment_refresh_gauges(void)
     gauges[GAUGE_CONNECTIONS] = crew_total(segment.crew, BUDGET_CONNECTIONS);
     refresh_shards();
 }
+
+uint64_t segment_capacity(void)
+{
+    uint64_t capacity = 0;
+    for (unsigned dir = 0; dir < segment.counters->shard_count; dir++)
+        capacity += segment.catalogs[dir].limit;
+    return capacity;
+}

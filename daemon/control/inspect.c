@@ -4,7 +4,7 @@
 #include "daemon/control/census.h"
 #include "daemon/control/session.h"
 #include "daemon/read/heads.h"
-#include "daemon/store/record.h"
+#include "daemon/read/stored.h"
 #include "shm/segment.h"
 
 #define STEPS_AT_ONCE 2048
@@ -17,9 +17,7 @@ struct inspect_job {
     struct census census;
 
     bool reading; /* a head from disk */
-    struct pin pin;
-    struct place trailer;
-    struct record_read stored;
+    struct stored stored;
 
     json_t *event; /* about the object whose chunks are being counted */
     struct buffer head;
@@ -116,51 +114,31 @@ static enum heads_state look_in_memory(struct inspect_job *job, const struct obj
     return state;
 }
 
-static void end_reading(struct inspect_job *job, struct text stored)
+static void on_stored_head(struct stored *stored, bool found)
 {
+    struct inspect_job *job = CONTAINER_OF(stored, struct inspect_job, stored);
     const struct object *object = &job->object;
-    if (!stored.data || !head_read_stored(&job->head, object, stored) ||
-        object_is_purged_since(object, head_in(&job->head)->stamp))
+    if (!found || object_is_purged_since(object, head_in(&job->head)->stamp))
         send_absent(job, false, false);
     else if (!object_is_unchanged_since(object, head_in(&job->head)->stamp))
         begin_object(job, object, "outdated", -1);
     else
         begin_object(job, object, object->policy->ttl == FOREVER ? "fresh" : "expired", -1);
-    pin_drop(&job->pin);
     job->reading = false;
     session_wake(job->session);
 }
 
-static void on_stored_head(struct record_read *read)
-{
-    end_reading(CONTAINER_OF(read, struct inspect_job, stored), read->result);
-    record_free(read);
-}
-
-static void read_stored_head(struct pin *pin)
-{
-    struct inspect_job *job = CONTAINER_OF(pin, struct inspect_job, pin);
-    enum pin_state state = pin_take(pin, job->trailer.file, read_stored_head);
-    if (state == PIN_OPEN)
-        record_read_head(&job->stored, pin, job->trailer.offset, on_stored_head);
-    else if (state != PIN_OPENING)
-        end_reading(job, TEXT_NONE);
-}
-
 static void look_for_key(struct inspect_job *job)
 {
-    struct place *trailer = &job->trailer;
     enum heads_state state = look_in_memory(job, &job->object);
     if (job->event)
         return;
-    if (state == HEADS_MISSING ||
-        !hints_find_head(segment.hints, object_name_hash(&job->object), trailer)) {
+    if (state == HEADS_MISSING || !stored_is_hinted(&job->object)) {
         send_absent(job, false, state == HEADS_MISSING);
         return;
     }
-    trailer->file = segment_catalog(trailer->file)->files[place_slot(trailer->file)].handle;
     job->reading = true;
-    read_stored_head(&job->pin);
+    stored_read(&job->stored, &job->object, &job->head, on_stored_head);
 }
 
 static void look_under_prefix(struct inspect_job *job)

@@ -7,6 +7,7 @@
 #include "daemon/control/purge_files.h"
 #include "daemon/control/session.h"
 #include "daemon/read/heads.h"
+#include "daemon/read/stored.h"
 #include "shm/segment.h"
 
 #define BATCH_MAX 1024
@@ -35,11 +36,10 @@ struct purge_job {
 static bool is_cached(struct purge_job *job, const struct object *object)
 {
     micros fetched;
-    struct place trailer;
     enum heads_state state = heads_find(object, false, &job->head, &fetched);
     if (state != HEADS_UNKNOWN)
         return state != HEADS_MISSING;
-    return hints_find_head(segment.hints, object_name_hash(object), &trailer);
+    return stored_is_hinted(object);
 }
 
 static void gather(struct purge_job *job)

@@ -5,6 +5,7 @@
 
 #include "daemon/control/pager.h"
 #include "daemon/control/warming.h"
+#include "shm/segment.h"
 
 #define QUEUE_BYTES_MAX (8 * MIB)
 #define PAGE_SIZE_KEYS 1000
@@ -155,7 +156,7 @@ static void report(struct warm_job *job)
     message_set_number(event, "bytes_found", group->bytes_found);
     message_set_number(event, "bytes_done", group->bytes_done);
     message_set_number(event, "bytes_fetched", group->bytes_fetched);
-    message_set_number(event, "capacity", warming_capacity());
+    message_set_number(event, "capacity", segment_capacity());
     session_send(group->session, event);
     job->report_is_due = false;
     timer_start(&job->report, REPORT_INTERVAL, on_report_due);

@@ -5,7 +5,6 @@
 #include "daemon/control/reason.h"
 #include "daemon/origin/admission.h"
 #include "daemon/origin/failure.h"
-#include "daemon/store/dirs.h"
 #include "shm/segment.h"
 
 #define ATTEMPTS_MAX 3
@@ -18,14 +17,6 @@ struct piece {
     struct source source;
     uint64_t paid; /* bytes that the rate was charged for */
 };
-
-uint64_t warming_capacity(void)
-{
-    uint64_t capacity = 0;
-    for (unsigned dir = 0; dir < dir_count; dir++)
-        capacity += segment.catalogs[dir].limit;
-    return capacity;
-}
 
 static void on_pause_over(struct timer *timer)
 {
@@ -242,7 +233,7 @@ static void accept_head(struct warming *warming)
 {
     const struct head *head = head_of(warming);
     const struct window_opening *opening = &warming->lookup.opening;
-    if (head->size > warming_capacity()) {
+    if (head->size > segment_capacity()) {
         fail(warming, "it could not be stored: it is larger than the cache");
         return;
     }

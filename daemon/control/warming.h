@@ -61,6 +61,3 @@ enum warming_state warming_advance(struct warming *warming);
 
 /* In any state but WARMING_LOOKING. Fetches under way run to their end. */
 void warming_free(struct warming *warming);
-
-/* The most that all cache directories hold together. */
-uint64_t warming_capacity(void);

@@ -8,6 +8,7 @@
 #include "daemon/origin/failure.h"
 #include "daemon/process.h"
 #include "daemon/relay/relay.h"
+#include "http/conditions.h"
 #include "http/s3/error.h"
 
 /* Who asks for fewer keys than this wants to know whether a folder exists, not what is in it. */
@@ -258,16 +259,10 @@ static void start_miss(struct exchange *exchange, const struct target *target, b
               read_question(&miss->question, exchange, &miss->target) ? STEP_SUBTREE : STEP_RELAY);
 }
 
-static bool forbids_cache(const struct headers *headers)
-{
-    struct text directives = headers_find(headers, TEXT("cache-control"));
-    return headers_list_has(directives, TEXT("no-cache")) ||
-           headers_list_has(directives, TEXT("max-age=0"));
-}
-
 void list_start(struct exchange *exchange, const struct target *target, enum operation_kind kind)
 {
-    bool revalidate = forbids_cache(&exchange->request.headers);
+    bool revalidate =
+        conditions_forbid_cache(headers_find(&exchange->request.headers, TEXT("cache-control")));
     struct question question;
     if (kind == OPERATION_HEAD_BUCKET || kind == OPERATION_GET_LOCATION) {
         if (!bucket_start(exchange, target, kind, revalidate))

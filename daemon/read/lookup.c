@@ -130,13 +130,10 @@ static void ask_origin(struct lookup *lookup)
                 on_probed);
 }
 
-static void on_stored_head(struct record_read *read)
+static void on_stored_head(struct stored *stored, bool found)
 {
-    struct lookup *lookup = CONTAINER_OF(read, struct lookup, stored);
+    struct lookup *lookup = CONTAINER_OF(stored, struct lookup, stored);
     const struct object *object = object_of(lookup);
-    bool found = read->result.data && head_read_stored(&lookup->answer, object, read->result);
-    pin_drop(&lookup->pin);
-    record_free(read);
     if (!found) {
         ask_origin(lookup);
         return;
@@ -154,29 +151,15 @@ static void on_stored_head(struct record_read *read)
     ask_origin(lookup);
 }
 
-static void read_stored_head(struct pin *pin)
-{
-    struct lookup *lookup = CONTAINER_OF(pin, struct lookup, pin);
-    enum pin_state state = pin_take(pin, lookup->trailer.file, read_stored_head);
-    if (state == PIN_OPEN)
-        record_read_head(&lookup->stored, pin, lookup->trailer.offset, on_stored_head);
-    else if (state != PIN_OPENING)
-        ask_origin(lookup);
-}
-
 static void look_on_disk(struct timer *pause)
 {
     struct lookup *lookup = CONTAINER_OF(pause, struct lookup, pause);
-    struct place *trailer = &lookup->trailer;
-    if (recover_is_imminent()) {
+    if (recover_is_imminent())
         timer_start(pause, RECOVERY_PAUSE, look_on_disk);
-    } else if (!lookup->prior.length &&
-               hints_find_head(segment.hints, object_name_hash(object_of(lookup)), trailer)) {
-        trailer->file = segment_catalog(trailer->file)->files[place_slot(trailer->file)].handle;
-        read_stored_head(&lookup->pin);
-    } else {
+    else if (lookup->prior.length)
         ask_origin(lookup);
-    }
+    else
+        stored_read(&lookup->stored, object_of(lookup), &lookup->answer, on_stored_head);
 }
 
 /* False when the flight has ended without an answer for this request. */
@@ -258,9 +241,7 @@ static void on_listed(struct siblings *siblings, enum siblings_verdict verdict)
 /* A key that has existed probably still does, and then a listing would be fetched for nothing. */
 static bool has_been_seen(const struct lookup *lookup)
 {
-    struct place trailer;
-    return lookup->prior.length ||
-           hints_find_head(segment.hints, object_name_hash(object_of(lookup)), &trailer);
+    return lookup->prior.length || stored_is_hinted(object_of(lookup));
 }
 
 static void consult_listings(struct lookup *lookup)

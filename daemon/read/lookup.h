@@ -1,12 +1,12 @@
 /* Finds an object's head, or the error that is its answer. In order, it tries shared memory, a
  * listing of the keys around it (siblings.h), the flight of another request for the same object,
- * the head stored with the object's chunks, and the origin (probe.h). */
+ * the head stored with the object's chunks (stored.h), and the origin (probe.h). */
 #pragma once
 
 #include "daemon/read/heads.h"
 #include "daemon/read/probe.h"
 #include "daemon/read/siblings.h"
-#include "daemon/store/record.h"
+#include "daemon/read/stored.h"
 #include "http/exchange.h"
 
 /* Zero it before its first use. It may then be started many times. */
@@ -31,9 +31,7 @@ struct lookup {
     struct waiter waiter;
     struct flight *flight; /* while it leads */
     struct timer pause;
-    struct pin pin;
-    struct place trailer;
-    struct record_read stored;
+    struct stored stored;
     struct siblings siblings;
     struct probe probe;
 };

@@ -190,12 +190,6 @@ static void on_looked_up(struct lookup *lookup)
     pool_put(&reads, read);
 }
 
-static bool forbids_cache(struct text cache_control)
-{
-    return headers_list_has(cache_control, TEXT("no-cache")) ||
-           headers_list_has(cache_control, TEXT("max-age=0"));
-}
-
 static void read_headers(struct read *read, const struct request *request)
 {
     const struct headers *headers = &request->headers;
@@ -214,7 +208,7 @@ static void read_headers(struct read *read, const struct request *request)
         .wants_body = request->method == HTTP_GET,
         .range = range_parse(headers_find(headers, TEXT("range"))),
     };
-    lookup->revalidate = forbids_cache(headers_find(headers, TEXT("cache-control")));
+    lookup->revalidate = conditions_forbid_cache(headers_find(headers, TEXT("cache-control")));
     /* SDKs ask for checksums on every GET and do without, so only a HEAD is worth a request. */
     lookup->wants_checksums = read->checksum_mode && request->method == HTTP_HEAD;
 }

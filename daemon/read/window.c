@@ -45,12 +45,10 @@ void window_open(struct window *window, struct span span, struct window_opening 
 static uint64_t reach_of(const struct window *window)
 {
     const struct source_context *context = &window->context;
-    uint64_t concurrency = context->object->origin->fetch_concurrency, capacity = 0;
+    uint64_t concurrency = context->object->origin->fetch_concurrency;
     if (window->current->fill)
         return concurrency;
-    for (unsigned dir = 0; dir < segment.counters->shard_count; dir++)
-        capacity += segment.catalogs[dir].limit;
-    return CLAMP(capacity / 3 / context->head->chunk_size, 1, 2 * concurrency);
+    return CLAMP(segment_capacity() / 3 / context->head->chunk_size, 1, 2 * concurrency);
 }
 
 static unsigned count_fetching(const struct window *window)

@@ -2,7 +2,6 @@
 
 #include "daemon/process.h"
 #include "daemon/read/fill.h"
-#include "daemon/store/dirs.h"
 #include "shm/segment.h"
 
 #define PIECE (256 * KIB)
@@ -24,10 +23,7 @@ static bool reserve_memory(struct spool *spool, uint32_t size)
 /* For a moment the cache holds the body twice. Otherwise the copy would push out its own source. */
 static bool fits_on_disk(uint64_t length)
 {
-    uint64_t capacity = 0;
-    for (unsigned dir = 0; dir < dir_count; dir++)
-        capacity += segment.catalogs[dir].limit;
-    return length <= capacity / 2;
+    return length <= segment_capacity() / 2;
 }
 
 bool spool_start(struct spool *spool, uint64_t length, uint32_t chunk_size,
