@@ -20,6 +20,7 @@ from servers import Server
 from stage import Contenders, Stage, stage
 
 DEPTHS = {MIB: 8, 16 * KIB: 32}
+DISK_RATES = {MIB: 200, 16 * KIB: 4000}  # a second; no server is saturated by these
 FILL_RATE = 200
 THREADS = "nginx, aio threads"
 FROM_DISK = "disk bytes per byte"
@@ -158,14 +159,19 @@ def compare_busy(result: Result, work: str) -> None:
                    subject)
 
 
-def busy_disk(run: Run, caches: Stage) -> Result:
-    def one_round(server: Server, port: int, length: int, wrk: Wrk) -> Figures:
-        def read() -> Load:
-            return from_disk(run, length, lambda: wrk.drive(port, seconds=run.seconds + 1))[0]
+def busy_disk(paced: bool, run: Run, caches: Stage) -> Result:
+    def reader(length: int) -> Callable[[int], Load]:
+        if not paced:
+            return partial(range_reader(run, length, DEPTHS[length]).drive, seconds=run.seconds + 1)
+        targets = ranges(films(run), film_size(run), length)
+        return lambda port: load(run, port, targets, DEPTHS[length], rate=DISK_RATES[length],
+                                 seconds=run.seconds + 1)
 
+    def one_round(server: Server, port: int, length: int, read: Callable[[int], Load]) -> Figures:
         with short_of_memory(run, server), caches.origin.unused():
             load(run, port, hot_objects() * 3)
-            return probe_during(run, server, port, read)
+            return probe_during(run, server, port,
+                                lambda: from_disk(run, length, partial(read, port))[0])
 
     def idle() -> Figures:
         load(run, caches.objcached.port, hot_objects())
@@ -174,12 +180,13 @@ def busy_disk(run: Run, caches: Stage) -> Result:
     works = {"1 MiB reads": MIB, "16 KiB reads": 16 * KIB}
     contenders: Contenders = {"objcached, idle": idle}
     for work, length in works.items():
-        wrk = range_reader(run, length, DEPTHS[length])
+        read = reader(length)
         for server, port in disk_servers(caches).values():
-            contenders[f"{server.name}, {work}"] = partial(one_round, server, port, length, wrk)
+            contenders[f"{server.name}, {work}"] = partial(one_round, server, port, length, read)
+    beside = (f"{DISK_RATES[MIB]} reads of 1 MiB or {DISK_RATES[16 * KIB]:,} of 16 KiB a second"
+              if paced else "the loads of the two rows from disk")
     result = Result(run.alternate(contenders), (
-        f"{PROBE_RATE:,} hits of 4 KiB a second, beside the loads of the two rows from disk. "
-        "nginx has aio threads."))
+        f"{PROBE_RATE:,} hits of 4 KiB a second, beside {beside}. nginx has aio threads."))
     for work in works:
         compare_busy(result, work)
     return result
@@ -251,7 +258,10 @@ ROWS = [
     Row("ranges", "Random 16 KiB ranges of 1 GiB objects", film_stage, ram_ranges),
     Row("disk-1m", "1 MiB hits from disk", film_stage, partial(disk, MIB)),
     Row("disk-16k", "16 KiB hits from disk", film_stage, partial(disk, 16 * KIB)),
-    Row("busy-disk", "Hits from RAM beside the disk", film_stage, busy_disk),
+    Row("busy-disk", "Hits from RAM beside a saturated disk", film_stage,
+        partial(busy_disk, False)),
+    Row("paced-disk", "Hits from RAM beside paced disk reads", film_stage,
+        partial(busy_disk, True)),
     Row("busy-fill", "Hits from RAM beside eviction", no_setup, busy_fill),
     Row("fill", "Fills from a fast origin", no_setup, fills),
 ]
