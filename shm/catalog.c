@@ -61,8 +61,10 @@ static void recount(struct catalog *catalog)
 
 static void acquire(struct catalog *catalog)
 {
-    if (!lock_acquire(&catalog->lock))
-        recount(catalog);
+    if (lock_acquire(&catalog->lock))
+        return;
+    recount(catalog);
+    catalog->removals += CATALOG_RECENT; /* the holder may have died before it noted one */
 }
 
 void catalog_repair(struct catalog *catalog)
@@ -81,8 +83,10 @@ static void change_state(struct catalog *catalog, struct catalog_file *file,
     catalog->counts[file->state]--;
     catalog->counts[state]++;
     file->state = state;
-    if (state == FILE_DOOMED)
+    if (state == FILE_DOOMED) {
+        catalog->removed[catalog->removals % CATALOG_RECENT] = file->handle;
         catalog->removals++;
+    }
 }
 
 void catalog_set_state(struct catalog *catalog, struct catalog_file *file, enum catalog_state state)
@@ -236,6 +240,16 @@ const struct catalog_file *catalog_find(const struct catalog *catalog, file_hand
     const struct catalog_file *file = &catalog->files[place_slot(handle)];
     enum catalog_state state = file->state;
     return state >= FILE_ACTIVE && state <= FILE_LEAVING && file->handle == handle ? file : NULL;
+}
+
+bool catalog_visit_removed(const struct catalog *catalog, uint32_t *seen,
+                           void (*visit)(file_handle file))
+{
+    uint32_t first = *seen;
+    *seen = catalog->removals;
+    for (uint32_t i = 0; i < MIN(*seen - first, CATALOG_RECENT); i++)
+        visit(catalog->removed[(first + i) % CATALOG_RECENT]);
+    return catalog->removals - first < CATALOG_RECENT;
 }
 
 bool catalog_is_staying(const struct catalog *catalog, file_handle handle)

@@ -8,6 +8,8 @@
 #include "shm/lock.h"
 #include "shm/place.h"
 
+#define CATALOG_RECENT 64
+
 enum catalog_queue {
     QUEUE_PROBATION,
     QUEUE_MAIN,
@@ -48,10 +50,11 @@ struct catalog {
     _Atomic uint64_t used;     /* never above the limit, unless that has just come down */
     _Atomic uint32_t wanted;   /* by a record that waits for room */
     _Atomic bool set_aside;    /* after a disk error: nothing is written here */
-    _Atomic uint32_t removals; /* tells workers to look for descriptors to close */
     _Atomic uint32_t progress; /* tells records that wait for room to try again */
     _Atomic uint32_t counts[FILE_STATES];
     uint32_t active[QUEUE_COUNT]; /* slot + 1 */
+    _Atomic uint32_t removals;
+    _Atomic file_handle removed[CATALOG_RECENT]; /* the latest of them, in a ring */
     struct catalog_file files[PLACE_SLOTS];
 };
 
@@ -79,6 +82,11 @@ const struct catalog_file *catalog_find(const struct catalog *catalog, file_hand
 
 /* Whether a record that has just been indexed in this file will be seen when the file leaves. */
 bool catalog_is_staying(const struct catalog *catalog, file_handle handle);
+
+/* Visits the files that were removed since `*seen`, so that a worker can close them, and updates
+ * it. False when some may have been missed: the caller then checks every file that it holds. */
+bool catalog_visit_removed(const struct catalog *catalog, uint32_t *seen,
+                           void (*visit)(file_handle file));
 
 /* The rest is for the keeper. */
 

@@ -38,30 +38,39 @@ struct flight *flights_join(struct flights *flights, struct digest id, unsigned 
             spare = slot;
     }
     *leading = !running && spare;
-    if (*leading)
+    if (*leading) {
+        if (spare - slots >= flights->reach[shard])
+            flights->reach[shard] = (uint8_t)(spare - slots + 1);
         start(running = spare, id, worker);
+    }
     if (running)
         crew_set_add(&running->waiters, worker);
     lock_release(&flights->locks[shard]);
     return running;
 }
 
+/* With no file, all of them. */
+static unsigned count_running(const struct flights *flights, file_handle file)
+{
+    unsigned count = 0;
+    for (size_t shard = 0; shard < FLIGHT_SHARDS; shard++) {
+        const struct flight *slots = &flights->slots[shard * FLIGHT_SHARD_SLOTS];
+        for (unsigned i = 0; i < flights->reach[shard]; i++) {
+            struct place place = slots[i].place;
+            count += (!file || place.file == file) && slots[i].state == FLIGHT_RUNNING;
+        }
+    }
+    return count;
+}
+
 bool flights_write_to(const struct flights *flights, file_handle file)
 {
-    for (const struct flight *slot = flights->slots; slot < flights->slots + FLIGHT_SLOTS; slot++) {
-        struct place place = slot->place;
-        if (place.file == file && slot->state == FLIGHT_RUNNING)
-            return true;
-    }
-    return false;
+    return count_running(flights, file) > 0;
 }
 
 unsigned flights_running(const struct flights *flights)
 {
-    unsigned count = 0;
-    for (unsigned i = 0; i < FLIGHT_SLOTS; i++)
-        count += flights->slots[i].state == FLIGHT_RUNNING;
-    return count;
+    return count_running(flights, 0);
 }
 
 /* This takes no lock, as a hung worker may hold one. It needs none: nobody else ends a dead

@@ -36,6 +36,7 @@ struct flight {
 
 struct flights {
     uint64_t seed;
+    _Atomic uint8_t reach[FLIGHT_SHARDS]; /* slots past these have never been used */
     struct lock locks[FLIGHT_SHARDS];
     struct flight slots[FLIGHT_SLOTS];
 };

@@ -56,20 +56,23 @@ static void unlist(struct open_file *file)
     close_if_unused(file);
 }
 
+static void close_if_evicted(file_handle handle)
+{
+    struct open_file *file = *table_cell(handle);
+    if (file && !catalog_find(segment_catalog(file->handle), file->handle))
+        unlist(file);
+}
+
 static void close_evicted(void)
 {
-    static uint32_t seen;
-    uint32_t removals = 0;
+    static uint32_t seen[PLACE_DIRS];
+    bool complete = true;
     for (unsigned dir = 0; dir < dir_count; dir++)
-        removals += segment.catalogs[dir].removals;
-    if (removals == seen)
+        complete &= catalog_visit_removed(&segment.catalogs[dir], &seen[dir], close_if_evicted);
+    if (complete)
         return;
-    seen = removals;
-    list_for_each (node, &by_use) {
-        struct open_file *file = CONTAINER_OF(node, struct open_file, node);
-        if (!catalog_find(segment_catalog(file->handle), file->handle))
-            unlist(file);
-    }
+    list_for_each (node, &by_use)
+        close_if_evicted(CONTAINER_OF(node, struct open_file, node)->handle);
 }
 
 static void on_opened(struct ring_op *op, int result);

@@ -114,6 +114,38 @@ static void churn(uint64_t *seed)
     store(QUEUE_PROBATION, 16 * (1 + (uint32_t)unit_random(seed, 10000)));
 }
 
+static file_handle visited[CATALOG_RECENT];
+static unsigned visit_count;
+
+static void note_visit(file_handle file)
+{
+    visited[visit_count++] = file;
+}
+
+TEST(removals_are_reported_one_by_one_or_as_too_many)
+{
+    uint64_t seed = 1;
+    uint32_t seen = 0;
+    create();
+    for (unsigned round = 0; round < 100; round++) {
+        file_handle removed[2 * CATALOG_RECENT];
+        unsigned count = (unsigned)unit_random(&seed, COUNT_OF(removed));
+        for (unsigned i = 0; i < count; i++) {
+            struct catalog_file *file = catalog_create(catalog, 1);
+            removed[i] = file->handle;
+            catalog_set_state(catalog, file, FILE_DOOMED);
+            catalog_set_state(catalog, file, FILE_FREE);
+        }
+        visit_count = 0;
+        bool complete = catalog_visit_removed(catalog, &seen, note_visit);
+        assert_int_equal(complete, count < CATALOG_RECENT);
+        if (complete) {
+            assert_int_equal(visit_count, count);
+            assert_memory_equal(visited, removed, count * sizeof *removed);
+        }
+    }
+}
+
 TEST(the_totals_survive_deaths)
 {
     create();
@@ -133,6 +165,7 @@ int main(void)
         cmocka_unit_test(whatever_it_says_it_can_hold_can_be_stored),
         cmocka_unit_test(probation_goes_first_while_it_is_over_a_tenth),
         cmocka_unit_test(a_handle_dies_with_its_file_though_the_slot_is_used_again),
+        cmocka_unit_test(removals_are_reported_one_by_one_or_as_too_many),
         cmocka_unit_test(the_totals_survive_deaths),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

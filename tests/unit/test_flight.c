@@ -43,6 +43,19 @@ TEST(burying_a_worker_frees_what_it_led_and_waited_for)
     assert_true(crew_set_is_empty(&followed->waiters));
 }
 
+TEST(a_file_is_busy_while_any_flight_writes_to_it)
+{
+    create();
+    for (file_handle file = 1; file < FLIGHT_SLOTS / 4; file++) {
+        struct flight *flight = join(file, 0);
+        assert_false(flights_write_to(flights, file));
+        flight->place = (struct place){file, 0};
+        assert_true(flights_write_to(flights, file));
+        flight->state = FLIGHT_DONE;
+        assert_false(flights_write_to(flights, file));
+    }
+}
+
 TEST(a_full_table_refuses_and_comes_back)
 {
     create();
@@ -72,6 +85,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_first_leads_and_the_rest_follow_until_it_ends),
         cmocka_unit_test(burying_a_worker_frees_what_it_led_and_waited_for),
+        cmocka_unit_test(a_file_is_busy_while_any_flight_writes_to_it),
         cmocka_unit_test(a_full_table_refuses_and_comes_back),
         cmocka_unit_test(a_shared_limit_holds_and_a_death_gives_its_part_back),
     };
