@@ -19,6 +19,13 @@ static uint64_t index_entries(uint64_t capacity)
     return MIN(capacity / SMALLEST_RECORD, memory / 4 / INDEX_ENTRY_BYTES);
 }
 
+/* The rest of the budget is for what a flood of lookups makes resident beside the store: the
+ * generations, and the buffers of the requests to the origin. */
+static uint64_t store_bytes(const struct segment_plan *plan)
+{
+    return MAX(plan->metadata_bytes / 16 * 15, METADATA_BYTES_MIN);
+}
+
 static void *carve(char *base, size_t *used, size_t size)
 {
     size_t offset = *used;
@@ -39,8 +46,7 @@ static size_t lay_out(char *base, const struct segment_plan *plan)
     segment.catalogs = carve(base, &used, plan->dirs * sizeof *segment.catalogs);
     segment.index = carve(base, &used, index_size(index_entries(plan->capacity)));
     segment.hints = carve(base, &used, hints_size(plan->capacity));
-    segment.metadata =
-        carve(base, &used, metadata_size(plan->metadata_bytes, plan->metadata_entries));
+    segment.metadata = carve(base, &used, metadata_size(store_bytes(plan), plan->metadata_entries));
     return used;
 }
 
@@ -78,7 +84,7 @@ bool segment_create(const struct segment_plan *plan)
     purges_init(segment.purges);
     index_init(segment.index, index_entries(plan->capacity), base_random());
     hints_init(segment.hints, plan->capacity, base_random());
-    metadata_init(segment.metadata, plan->metadata_bytes, plan->metadata_entries, base_random());
+    metadata_init(segment.metadata, store_bytes(plan), plan->metadata_entries, base_random());
     init_counters(plan);
     return true;
 }
