@@ -1,5 +1,6 @@
 """What /proc says about the daemon's processes."""
 
+import mmap
 import os
 import re
 import signal
@@ -46,6 +47,19 @@ class Process:
             except FileNotFoundError:
                 pass
         return names
+
+    def shared_pages(self):
+        """The bytes of each writable shared page that it has touched, by address."""
+        size, pages = mmap.PAGESIZE, {}
+        with open(f"/proc/{self.pid}/pagemap", "rb", 0) as table, \
+                open(f"/proc/{self.pid}/mem", "rb", 0) as memory:
+            for bounds in re.findall(r"^(\w+)-(\w+) rw-s \w+ \S+ \d+ +/", self._read("maps"), re.M):
+                start, end = (int(bound, 16) // size for bound in bounds)
+                entries = os.pread(table.fileno(), 8 * (end - start), 8 * start)
+                for present in re.finditer(rb"[\x80-\xff]", entries[7::8]):
+                    address = (start + present.start()) * size
+                    pages[address] = os.pread(memory.fileno(), size, address)
+        return pages
 
     def kill(self):
         os.kill(self.pid, signal.SIGKILL)
