@@ -19,7 +19,8 @@ enum crew_budget {
     BUDGET_ORIGIN,                                      /* requests in flight; one an origin */
     BUDGET_ORIGIN_QUEUE = BUDGET_ORIGIN + CREW_ORIGINS, /* requests waiting for that */
     BUDGET_RELAYS = BUDGET_ORIGIN_QUEUE + CREW_ORIGINS, /* of both, those at a client's pace */
-    BUDGET_KINDS = BUDGET_RELAYS + CREW_ORIGINS,
+    BUDGET_RELAY_QUEUE = BUDGET_RELAYS + CREW_ORIGINS,  /* relays waiting to be one of those */
+    BUDGET_KINDS = BUDGET_RELAY_QUEUE + CREW_ORIGINS,
 };
 
 struct crew_member {

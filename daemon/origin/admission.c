@@ -4,23 +4,36 @@
 #include "io/timer.h"
 #include "shm/segment.h"
 
-/* Background work and relays are not announced to other workers, and look again by themselves. So
- * do workers that raced for the last place and both stepped back. */
+/* Background work is not announced to other workers, and looks again by itself. So do
+ * workers that raced for the last place and both stepped back. */
 #define RETRY_PAUSE (20 * MILLISECOND)
 
 static struct list queues[] = {LIST_INIT(queues[0]), LIST_INIT(queues[1]), LIST_INIT(queues[2])};
-static uint32_t clients_queued[CREW_ORIGINS];
 static struct timer retry;
 
 static void serve_queues(void);
 
-static unsigned others_queueing(const struct origin_settings *origin)
+static uint32_t own(unsigned budget)
 {
-    unsigned count = 0;
+    return crew_held(segment.crew, process.number, budget);
+}
+
+/* Takes one of `limit`, unless this worker has its share and others wait in `queue`. */
+static bool take_fairly(unsigned budget, unsigned queue, uint32_t limit)
+{
+    unsigned sharers = 1;
     for (unsigned worker = 0; worker < segment.crew->count; worker++)
-        count += worker != process.number &&
-                 crew_held(segment.crew, worker, BUDGET_ORIGIN_QUEUE + origin->index) > 0;
-    return count;
+        sharers += worker != process.number && crew_held(segment.crew, worker, queue) > 0;
+    return own(budget) < howmany(limit, sharers) &&
+           crew_take(segment.crew, process.number, budget, limit);
+}
+
+static void give_back(unsigned budget, unsigned queue)
+{
+    crew_give(segment.crew, process.number, budget);
+    for (unsigned worker = 0; worker < segment.crew->count; worker++)
+        if (crew_held(segment.crew, worker, queue))
+            process_wake(worker);
 }
 
 bool admission_has_spare(const struct origin_settings *origin)
@@ -34,21 +47,19 @@ bool admission_has_spare(const struct origin_settings *origin)
 static bool take(struct ticket *ticket)
 {
     const struct origin_settings *origin = ticket->origin;
-    unsigned budget = BUDGET_ORIGIN + origin->index;
-    uint32_t share = howmany(origin->max_connections, others_queueing(origin) + 1);
     ticket->held = (ticket->kind == TICKET_CLIENT || admission_has_spare(origin)) &&
-                   crew_held(segment.crew, process.number, budget) < share &&
-                   crew_take(segment.crew, process.number, budget, origin->max_connections);
+                   take_fairly(BUDGET_ORIGIN + origin->index, BUDGET_ORIGIN_QUEUE + origin->index,
+                               origin->max_connections);
     return ticket->held;
 }
 
 static void count_queued(const struct ticket *ticket, bool joined)
 {
-    unsigned index = ticket->origin->index;
-    if (ticket->kind != TICKET_CLIENT)
+    if (ticket->kind == TICKET_BACKGROUND)
         return;
-    clients_queued[index] = joined ? clients_queued[index] + 1 : clients_queued[index] - 1;
-    crew_set_held(segment.crew, process.number, BUDGET_ORIGIN_QUEUE + index, clients_queued[index]);
+    unsigned queue = ticket->kind == TICKET_RELAY ? BUDGET_RELAY_QUEUE : BUDGET_ORIGIN_QUEUE;
+    queue += ticket->origin->index;
+    crew_set_held(segment.crew, process.number, queue, joined ? own(queue) + 1 : own(queue) - 1);
 }
 
 static void on_retry(struct timer *timer)
@@ -66,10 +77,9 @@ static void retry_later(void)
 static bool take_relay_share(struct ticket *ticket)
 {
     const struct origin_settings *origin = ticket->origin;
-    ticket->has_relay_share = crew_take(segment.crew, process.number, BUDGET_RELAYS + origin->index,
-                                        MAX(origin->max_connections * 3 / 4, 1));
-    if (ticket->has_relay_share)
-        ticket->kind = TICKET_CLIENT;
+    ticket->has_relay_share =
+        take_fairly(BUDGET_RELAYS + origin->index, BUDGET_RELAY_QUEUE + origin->index,
+                    MAX(origin->max_connections * 3 / 4, 1));
     return ticket->has_relay_share;
 }
 
@@ -80,16 +90,27 @@ static void enqueue(struct ticket *ticket)
     retry_later();
 }
 
+static void dequeue(struct ticket *ticket)
+{
+    list_remove(&ticket->node);
+    count_queued(ticket, false);
+}
+
 static void promote_relays(void)
 {
+    uint64_t full = 0;
     list_for_each (node, &queues[TICKET_RELAY]) {
         struct ticket *ticket = CONTAINER_OF(node, struct ticket, node);
-        if (take_relay_share(ticket)) {
-            list_remove(node);
-            enqueue(ticket);
+        uint64_t origin = (uint64_t)1 << ticket->origin->index;
+        if (full & origin || !take_relay_share(ticket)) {
+            full |= origin;
+            continue;
         }
+        dequeue(ticket);
+        ticket->kind = TICKET_CLIENT;
+        enqueue(ticket);
     }
-    if (!list_empty(&queues[TICKET_RELAY]))
+    if (full)
         retry_later();
 }
 
@@ -106,8 +127,7 @@ static void serve_queues(void)
                 full |= origin;
                 continue;
             }
-            list_remove(node);
-            count_queued(ticket, false);
+            dequeue(ticket);
             ticket->granted(ticket);
         }
         if (full)
@@ -120,8 +140,10 @@ bool admission_request(struct ticket *ticket, const struct origin_settings *orig
 {
     static struct wake_listener listener;
     *ticket = (struct ticket){.origin = origin, .kind = kind, .granted = granted};
-    if ((kind != TICKET_RELAY || take_relay_share(ticket)) && clients_queued[origin->index] == 0 &&
-        take(ticket))
+    if (kind == TICKET_RELAY && !own(BUDGET_RELAY_QUEUE + origin->index) &&
+        take_relay_share(ticket))
+        ticket->kind = TICKET_CLIENT;
+    if (ticket->kind != TICKET_RELAY && !own(BUDGET_ORIGIN_QUEUE + origin->index) && take(ticket))
         return true;
     process_listen(&listener, serve_queues);
     enqueue(ticket);
@@ -136,21 +158,16 @@ bool admission_take_spare(struct ticket *ticket, const struct origin_settings *o
 
 void admission_release(struct ticket *ticket)
 {
-    if (list_linked(&ticket->node)) {
-        list_remove(&ticket->node);
-        count_queued(ticket, false);
-    }
-    if (ticket->has_relay_share)
-        crew_give(segment.crew, process.number, BUDGET_RELAYS + ticket->origin->index);
-    ticket->has_relay_share = false;
-    if (!ticket->held)
+    if (list_linked(&ticket->node))
+        dequeue(ticket);
+    if (!ticket->held && !ticket->has_relay_share)
         return;
-    ticket->held = false;
     unsigned index = ticket->origin->index;
-    crew_give(segment.crew, process.number, BUDGET_ORIGIN + index);
-    for (unsigned worker = 0; worker < segment.crew->count; worker++)
-        if (crew_held(segment.crew, worker, BUDGET_ORIGIN_QUEUE + index))
-            process_wake(worker);
-    if (!list_empty(&queues[TICKET_BACKGROUND]) || !list_empty(&queues[TICKET_RELAY]))
+    if (ticket->has_relay_share)
+        give_back(BUDGET_RELAYS + index, BUDGET_RELAY_QUEUE + index);
+    if (ticket->held)
+        give_back(BUDGET_ORIGIN + index, BUDGET_ORIGIN_QUEUE + index);
+    ticket->held = ticket->has_relay_share = false;
+    if (!list_empty(&queues[TICKET_BACKGROUND]))
         process_wake(process.number);
 }

@@ -366,8 +366,9 @@ static void on_admitted(struct ticket *ticket)
     call->range_left = TRANSFER_LENGTH_UNKNOWN;
     request->headers = buffer_text(&call->headers);
     send_leg(&call->legs[0]);
-    if (request->origin->hedge_after && !request->background && !request->has_body &&
-        (method_is(call, "GET") || method_is(call, "HEAD")))
+    /* A relay's hedge, had it won, would hold a connection outside the relays' share. */
+    if (request->origin->hedge_after && !request->background && !request->relayed &&
+        !request->has_body && (method_is(call, "GET") || method_is(call, "HEAD")))
         timer_start(&call->timer, request->origin->hedge_after, on_first_byte_late);
 }
 

@@ -1,5 +1,6 @@
 """Clients that are slow, or that use a connection in unusual ways."""
 
+import select
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,8 +9,10 @@ import pytest
 
 from harness import CHUNK, KIB, MIB, Truncated, noise, wait_until
 from harness.origin.messages import S3Error
+from harness.wait import PATIENCE
 
 LARGE = noise(16 * MIB)
+RELAYED = {"Origin": "https://a.example"}
 
 
 @pytest.fixture
@@ -76,10 +79,41 @@ def test_slow_relays_leave_connections_for_fills(origin, start):
     daemon = start({"origin.max_connections": 4})
     origin.put("large", LARGE)
     origin.put("note", b"text")
-    relays = [daemon.connect(window=4 * KIB).send_get("large", {"Origin": "https://a.example"})
+    relays = [daemon.connect(window=4 * KIB).send_get("large", RELAYED)
               for _ in range(4)]
     origin.wait_for_requests(3, "large")
     assert daemon.get("note").body == b"text"
     assert len(origin.seen("large")) == 3
     with ThreadPoolExecutor(4) as pool:
         assert all(pool.map(lambda relay: relay.response().body == LARGE, relays))
+
+
+def test_a_worker_with_many_relays_leaves_the_others_their_share(origin, start):
+    daemon = start({"origin.max_connections": 4})
+    origin.put("large", LARGE)
+    origin.put("note", b"text")
+    clients = daemon.connect_to_each_worker(6)
+    busy, other = clients[::2], clients[1]
+    for client in busy:
+        client.send_get("large", RELAYED)
+    origin.wait_for_requests(3, "large")
+    begun = select.select([client.socket for client in busy], [], [], PATIENCE)[0]
+    other.send_get("note", RELAYED)
+    time.sleep(0.2)  # nothing shows that it is queued
+    # One place comes free. Were it taken by another that nobody reads, it would never free again.
+    next(client for client in busy if client.socket is begun[0]).reset()
+    assert other.response().body == b"text"
+    for client in busy:
+        client.close()
+
+
+def test_a_relay_is_not_hedged(origin, start):
+    daemon = start({"origin.hedge_after": "20ms"})
+    origin.put("relayed", b"text")
+    origin.put("cached", b"text")
+    with origin.stalled("relayed", times=1), origin.stalled("cached", times=1):
+        relay = daemon.connect().send_get("relayed", RELAYED)
+        origin.wait_for_requests(1, "relayed")
+        assert daemon.get("cached").body == b"text"
+        assert len(origin.seen("relayed")) == 1
+    assert relay.response().body == b"text"
