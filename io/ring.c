@@ -14,7 +14,6 @@
 #define RECEIVE_BUFFERS 256
 #define RECEIVE_BUFFER_SIZE (16 * KIB)
 #define RECEIVE_GROUP 0
-#define DISK_THREADS 64 /* at most; each carries one large read or one write at a time */
 
 static struct io_uring ring;
 static struct io_uring_buf_ring *receive_ring;
@@ -87,7 +86,7 @@ void ring_open(void)
     if ((errno = -create(&ring)))
         log_fatal("io_uring_setup: %m");
     io_uring_register_ring_fd(&ring);
-    unsigned threads[2] = {DISK_THREADS, 0};
+    unsigned threads[2] = {RING_DISK_THREADS, 0};
     io_uring_register_iowq_max_workers(&ring, threads);
 
     receive_memory = map_pages(RECEIVE_BUFFERS * RECEIVE_BUFFER_SIZE);

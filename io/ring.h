@@ -8,6 +8,8 @@
 
 #include "io/list.h"
 
+#define RING_DISK_THREADS 64 /* at most; each carries one large read or one write at a time */
+
 struct ring_op;
 
 /* `result` is what the system call would return, or a negated errno. */

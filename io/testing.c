@@ -3,6 +3,7 @@
 #ifdef OBJCACHED_TESTING
 
 #include <fcntl.h>
+#include <liburing.h>
 #include <limits.h>
 #include <signal.h>
 #include <stdio.h>
@@ -52,6 +53,15 @@ void testing_fail_point(const char *name)
 bool testing_flag(const char *name)
 {
     return exists("flag", name, false);
+}
+
+void testing_stall(const char *flag, struct io_uring_sqe *entry, int seconds)
+{
+    static struct __kernel_timespec wait;
+    if (!testing_flag(flag))
+        return;
+    wait.tv_sec = seconds;
+    io_uring_prep_timeout(entry, &wait, 0, 0);
 }
 
 #endif

@@ -10,16 +10,22 @@
 
 #include "io/base.h"
 
+struct io_uring_sqe;
+
 #ifdef OBJCACHED_TESTING
 
 int64_t testing_clock_offset(void);
 void testing_fail_point(const char *name);
 bool testing_flag(const char *name);
 
+/* While the flag is set, turns a prepared entry into one that fails after `seconds`. */
+void testing_stall(const char *flag, struct io_uring_sqe *entry, int seconds);
+
 #else
 
 #define testing_clock_offset() 0
 #define testing_fail_point(name) ((void)0)
 #define testing_flag(name) false
+#define testing_stall(flag, entry, seconds) ((void)0)
 
 #endif

@@ -2,6 +2,8 @@
 
 #include "daemon/process.h"
 #include "daemon/read/readahead.h"
+#include "daemon/store/dirs.h"
+#include "io/testing.h"
 #include "shm/segment.h"
 
 #define COPIED_MAX (16 * KIB) /* up to here a copy is cheaper than sendfile and its check */
@@ -11,6 +13,7 @@
 #define LOADED_PIECE MIB
 
 static uint64_t loaded_bytes; /* over all bodies */
+static unsigned loads_running[PLACE_DIRS];
 
 static void advance(struct body *body);
 
@@ -138,6 +141,7 @@ static void send_checked(struct body *body, uint32_t length)
 static void on_loaded(struct ring_op *op, int result)
 {
     struct body *body = CONTAINER_OF(op, struct body, read);
+    loads_running[place_dir(body->place.file)]--;
     if (result == (int)body->loaded.length) {
         send_bytes(body, buffer_text(&body->loaded));
         return;
@@ -151,19 +155,27 @@ static void on_loaded(struct ring_op *op, int result)
  * is short they can be gone again by then, and the loop would wait for the disk. */
 static void send_after_loading(struct body *body, uint32_t offset, uint32_t length)
 {
+    /* Each load takes a thread, and a disk that hangs must leave some for the other disks. */
+    unsigned *running = &loads_running[place_dir(body->place.file)];
+    if (*running >= MAX(RING_DISK_THREADS * 3 / 4 / dir_count, 1)) {
+        send_by_copy(body, offset, MIN(length, (uint32_t)COPIED_PIECE));
+        return;
+    }
+    ++*running;
     bool has_room = loaded_bytes + LOADED_PIECE <= process.settings->server.buffer_bytes / 4;
     length = MIN(length, (uint32_t)(has_room ? LOADED_PIECE : COPIED_PIECE));
     struct io_uring_sqe *entry = ring_prepare(&body->read, on_loaded);
     io_uring_prep_read(entry, pin_fd(&body->pin), buffer_reserve(&body->loaded, length), length,
                        offset);
     entry->flags |= IOSQE_ASYNC; /* or else the loop itself would find the pages and copy them */
+    testing_stall("load_hang", entry, 3600);
     body->loaded.length = length;
     loaded_bytes += length;
 }
 
 static void send_file(struct body *body, uint32_t offset, uint32_t length)
 {
-    if (!pin_is_resident(&body->pin, offset, length)) {
+    if (!pin_is_resident(&body->pin, offset, length) || testing_flag("load_hang")) {
         send_after_loading(body, offset, length);
         return;
     }

@@ -136,13 +136,10 @@ static void on_write_late(struct timer *timer)
 static void submit(struct append *append, uint64_t offset, ring_callback *done)
 {
     timer_start(&append->timer, process.settings->server.worker_timeout, on_write_late);
-    if (testing_flag("write_hang")) {
-        static struct __kernel_timespec hour = {.tv_sec = 3600};
-        io_uring_prep_timeout(ring_prepare(&append->write, done), &hour, 0, 0);
-        return;
-    }
-    io_uring_prep_write(ring_prepare(&append->write, done), pin_fd(&append->pin),
-                        append->writing.data, (unsigned)append->writing.length, offset);
+    struct io_uring_sqe *entry = ring_prepare(&append->write, done);
+    io_uring_prep_write(entry, pin_fd(&append->pin), append->writing.data,
+                        (unsigned)append->writing.length, offset);
+    testing_stall("write_hang", entry, 3600);
 }
 
 static void on_entry_written(struct ring_op *op, int result)

@@ -9,8 +9,11 @@
 #include <unistd.h>
 #include <xxhash.h>
 
+#include "daemon/process.h"
 #include "daemon/store/dirs.h"
 #include "io/path.h"
+#include "io/testing.h"
+#include "io/timer.h"
 #include "shm/segment.h"
 
 #define PERSISTED_SLOTS (GENERATION_BUCKET_SLOTS + GENERATION_KEY_SLOTS)
@@ -27,6 +30,8 @@
 struct marking {
     uint32_t cell;
     unsigned left;
+    bool late; /* the owner has gone on without the writes that are left */
+    struct timer deadline;
     void (*done)(void *owner);
     void *owner;
     struct marking_write {
@@ -37,6 +42,7 @@ struct marking {
 };
 
 static int fds[PLACE_DIRS];
+static unsigned overdue[PLACE_DIRS]; /* writes of late markings */
 static uint64_t this_run;
 
 static uint32_t cell_of(uint32_t slot)
@@ -164,38 +170,90 @@ void changes_save(void)
     free(table);
 }
 
-static void on_marked(struct ring_op *op, int result)
+static void release_owner(struct marking *marking)
 {
-    struct marking_write *write = CONTAINER_OF(op, struct marking_write, op);
-    struct marking *marking = write->marking;
-    if (result < 0 && fds[write->dir] >= 0)
-        dirs_set_aside(write->dir, "write to " CHANGES_FILE, -result);
-    if (--marking->left > 0)
-        return;
+    timer_stop(&marking->deadline);
     segment.generations->marked[marking->cell] = true;
     if (marking->done)
         marking->done(marking->owner);
+}
+
+static void on_write_ended(struct ring_op *op, int result)
+{
+    (void)result;
+    struct marking_write *write = CONTAINER_OF(op, struct marking_write, op);
+    struct marking *marking = write->marking;
+    overdue[write->dir] -= marking->late;
+    if (--marking->left > 0)
+        return;
+    if (!marking->late)
+        release_owner(marking);
     free(marking);
+}
+
+static void on_discarded(struct ring_op *op, int result)
+{
+    unsigned dir = CONTAINER_OF(op, struct marking_write, op)->dir;
+    if (result == 0)
+        io_uring_prep_fsync(ring_prepare(op, on_write_ended), dirs[dir].fd, 0);
+    else
+        on_write_ended(op, result);
+}
+
+/* A table that has missed a mark goes at once: the keeper may be a minute in coming to it. */
+static void on_marked(struct ring_op *op, int result)
+{
+    struct marking_write *write = CONTAINER_OF(op, struct marking_write, op);
+    if (result < 0 && fds[write->dir] >= 0)
+        dirs_set_aside(write->dir, "write to " CHANGES_FILE, -result);
+    if (result < 0 || write->marking->late)
+        io_uring_prep_unlinkat(ring_prepare(op, on_discarded), dirs[write->dir].fd, CHANGES_FILE,
+                               0);
+    else
+        on_write_ended(op, result);
+}
+
+static void on_deadline(struct timer *timer)
+{
+    struct marking *marking = CONTAINER_OF(timer, struct marking, deadline);
+    marking->late = true;
+    for (unsigned dir = 0; dir < dir_count; dir++) {
+        if (marking->writes[dir].op.pending) {
+            overdue[dir]++;
+            dirs_set_aside(dir, "write to " CHANGES_FILE, ETIMEDOUT);
+        }
+    }
+    release_owner(marking);
 }
 
 static void write_mark(struct marking_write *write, uint32_t cell)
 {
     static const uint64_t mark = MARKED;
-    io_uring_prep_write(ring_prepare(&write->op, on_marked), fds[write->dir], &mark, sizeof mark,
-                        cell * sizeof mark);
+    struct io_uring_sqe *entry = ring_prepare(&write->op, on_marked);
+    io_uring_prep_write(entry, fds[write->dir], &mark, sizeof mark, cell * sizeof mark);
+    testing_stall("mark_hang", entry, 4);
+    testing_stall("mark_error", entry, 0);
 }
 
 bool changes_mark(uint32_t slot, void (*done)(void *owner), void *owner)
 {
     uint32_t cell = cell_of(slot);
-    if (dir_count == 0 || segment.generations->marked[cell])
+    if (segment.generations->marked[cell])
         return true;
     struct marking *marking = base_zeroed(sizeof *marking + dir_count * sizeof *marking->writes);
-    *marking = (struct marking){.cell = cell, .left = dir_count, .done = done, .owner = owner};
+    *marking = (struct marking){.cell = cell, .done = done, .owner = owner};
     for (unsigned dir = 0; dir < dir_count; dir++) {
+        if (overdue[dir])
+            continue;
         marking->writes[dir] = (struct marking_write){.marking = marking, .dir = dir};
         write_mark(&marking->writes[dir], cell);
+        marking->left++;
     }
+    if (marking->left == 0) {
+        free(marking);
+        return true;
+    }
+    timer_start(&marking->deadline, process.settings->server.worker_timeout, on_deadline);
     return false;
 }
 

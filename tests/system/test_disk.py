@@ -156,6 +156,21 @@ def test_a_disk_whose_writes_hang_is_set_aside(origin, start):
     daemon.wait_for_log("timed out; the directory is set aside")
 
 
+def test_reads_that_hang_take_only_their_disks_share_of_the_threads(origin, start, tmp_path):
+    dirs = [tmp_path / str(number) for number in range(12)]
+    for each in dirs:
+        each.mkdir()
+    daemon = start({"server.workers": 1, "cache.dirs": ",".join(map(str, dirs))})
+    body = origin.put("film", noise(CHUNK)).body
+    assert daemon.get("film").body == body
+    daemon.hooks.set_flag("load_hang")
+    for _ in range(4):
+        daemon.connect().send_get("film")
+    daemon.wait_for_metric("cache_lookups_total", 4, result="hit")
+    assert daemon.get("film").body == body
+    daemon.kill()
+
+
 @pytest.mark.parametrize("flag", [None, "no_cachestat"])
 def test_large_hits_come_from_disk_when_their_pages_have_gone(origin, start, flag):
     daemon = start({"cache.chunk_size": "4M"})

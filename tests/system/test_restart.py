@@ -106,6 +106,25 @@ def test_what_was_overwritten_or_deleted_stays_so(origin, start, kill):
     assert len(origin.requests) <= 1
 
 
+def test_a_write_that_the_disk_failed_to_note_is_seen_after_a_crash(origin, start):
+    daemon = start(FOREVER, file=WRITER)
+    cache_old_version(origin, daemon)
+    daemon.hooks.set_flag("mark_error")
+    write(daemon, "PUT", "note", b"new")
+    assert daemon.restart(kill=True).get("note").body == b"new"
+
+
+def test_writes_go_on_while_the_disk_that_notes_them_hangs(origin, start):
+    daemon = start({**FOREVER, "server.workers": 1, "server.worker_timeout": "1s"}, file=WRITER)
+    cache_old_version(origin, daemon)
+    daemon.hooks.set_flag("mark_hang")
+    write(daemon, "PUT", "other", b"text")
+    daemon.wait_for_log("write to changes in .* timed out")
+    write(daemon, "PUT", "note", b"new")
+    wait_until(lambda: not list(daemon.cache_dir.rglob("changes")), "the table to be deleted")
+    assert daemon.restart(kill=True).get("note").body == b"new"
+
+
 @either_stop
 @pytest.mark.parametrize("name", ["note", "no"], ids=["key", "prefix"])
 def test_what_was_purged_stays_so(origin, start, kill, name):
