@@ -168,14 +168,14 @@ def version_of(*command: str | Path) -> str:
 def describe(daemon: Path, scratch: Path) -> dict[str, str]:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     virtual = " hypervisor" in Path("/proc/cpuinfo").read_text()
-    disk = output_of(["findmnt", "--noheadings", "--output", "FSTYPE,SOURCE", "--target", scratch])
+    disk = output_of(["findmnt", "--noheadings", "--output", "FSTYPE", "--target", scratch])
     enclosure = Enclosure(sorted(os.sched_getaffinity(0)))
     enclosure.remove()
     return {
         "hardware": f"{model[1] if model else platform.machine()}, {os.cpu_count()} "
                     f"{'virtual ' if virtual else ''}CPUs, "
                     f"{proc_number('/proc/meminfo', 'MemTotal') / GIB:.0f} GiB, "
-                    f"{' on '.join(disk.split()[:2])}, Linux {platform.release()}",
+                    f"{disk.split()[0]}, Linux {platform.release().partition('-')[0]}",
         "versions": f"objcached {version_of(daemon, '--version')}, "
                     f"nginx {version_of('nginx', '-v')}, Varnish {version_of('varnishd', '-V')}, "
                     f"wrk {version_of('wrk', '-v')}, fio {version_of('fio', '--version')}, "
