@@ -149,6 +149,7 @@ def test_an_order_whose_worker_is_lost_fails_and_can_be_given_again(origin, star
     getattr(daemon.hooks, action)(point)
     assert daemon.run_tool("objcache-ctl", verb, "s3://bucket/film").returncode == 1
     assert daemon.run_tool("objcache-ctl", verb, "s3://bucket/film").returncode == 0
+    assert daemon.get("film").body == noise(16 * CHUNK)  # which lets eviction have it
     assert_nothing_leaked(origin, daemon)
 
 
