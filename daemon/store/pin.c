@@ -28,13 +28,16 @@ struct open_file {
     struct page_cache_view pages;
 };
 
-static struct open_file *table[PLACE_DIRS][PLACE_SLOTS];
+static struct open_file *(*table[PLACE_DIRS])[PLACE_SLOTS]; /* a row for each directory in use */
 static struct list by_use = LIST_INIT(by_use);
 static size_t listed_count;
 
 static struct open_file **table_cell(file_handle handle)
 {
-    return &table[place_dir(handle)][place_slot(handle)];
+    unsigned dir = place_dir(handle);
+    if (!table[dir])
+        table[dir] = base_zeroed(sizeof *table[dir]);
+    return &(*table[dir])[place_slot(handle)];
 }
 
 static void close_if_unused(struct open_file *file)
