@@ -37,8 +37,9 @@ $(OUT)/tests/unit/%: $(OUT)/obj/tests/unit/%.o $(ARCHIVE)
 unit: $(UNIT_TESTS)
 	@set -e; for test in $(UNIT_TESTS); do $$test; done
 
+# One more than there are CPUs, since many tests spend their time waiting.
 system: all
-	OBJCACHED_BUILD=$(OUT) $(PYTHON) -m pytest tests/system -q -n $(JOBS) $(PYTEST_ARGS)
+	OBJCACHED_BUILD=$(OUT) $(PYTHON) -m pytest tests/system -q -n $$(($(JOBS) + 1)) $(PYTEST_ARGS)
 
 lint: check-format check-python check-shell tidy
 
