@@ -242,6 +242,15 @@ const struct catalog_file *catalog_find(const struct catalog *catalog, file_hand
     return state >= FILE_ACTIVE && state <= FILE_LEAVING && file->handle == handle ? file : NULL;
 }
 
+void catalog_seal(struct catalog *catalog, file_handle handle)
+{
+    struct catalog_file *file = &catalog->files[place_slot(handle)];
+    acquire(catalog);
+    if (file->handle == handle && file->state == FILE_ACTIVE)
+        change_state(catalog, file, FILE_SEALED);
+    lock_release(&catalog->lock);
+}
+
 bool catalog_visit_removed(const struct catalog *catalog, uint32_t *seen,
                            void (*visit)(file_handle file))
 {

@@ -83,6 +83,9 @@ const struct catalog_file *catalog_find(const struct catalog *catalog, file_hand
 /* Whether a record that has just been indexed in this file will be seen when the file leaves. */
 bool catalog_is_staying(const struct catalog *catalog, file_handle handle);
 
+/* Reserves no more room in this file. Any worker may call it. */
+void catalog_seal(struct catalog *catalog, file_handle handle);
+
 /* Visits the files that were removed since `*seen`, so that a worker can close them, and updates
  * it. False when some may have been missed: the caller then checks every file that it holds. */
 bool catalog_visit_removed(const struct catalog *catalog, uint32_t *seen,

@@ -147,6 +147,16 @@ def test_a_file_that_is_cut_while_running_is_fetched_again(origin, start, size):
     assert daemon.get("film").body == body
 
 
+@pytest.mark.parametrize("size", [1000, CHUNK], ids=["copied", "sent from the file"])
+def test_fetching_again_does_not_turn_the_rest_of_a_cut_into_zeros(origin, start, size):
+    daemon = start(NO_SCRUB)
+    first = store(origin, daemon, "first", size, 1)
+    second = store(origin, daemon, "second", size, 1)
+    os.truncate(*locate(daemon.log_files(), first[-500:]))
+    assert daemon.get("second").body == second
+    assert daemon.get("first").body == first
+
+
 def test_eviction_does_not_copy_rot_forward_under_a_new_checksum(origin, start):
     daemon = start({**NO_SCRUB, "cache.max_bytes": "4M"})
     body = store(origin, daemon, "note", 1000, 1)
