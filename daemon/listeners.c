@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "http/server.h"
+#include "http/unsent.h"
 
 #define BACKLOG 65535 /* the kernel lowers it to net.core.somaxconn */
 /* A ring lets go of its sockets a moment after its process has been killed. */
@@ -62,6 +63,7 @@ static int open_socket(const struct settings_address *address)
 static void add(struct listeners *listeners, int fd, enum listener_role role)
 {
     turn_on(fd, IPPROTO_TCP, TCP_NODELAY); /* accepted sockets inherit it */
+    unsent_limit_listener(fd);
     listeners->sockets =
         base_resize(listeners->sockets, (listeners->count + 1) * sizeof *listeners->sockets);
     listeners->sockets[listeners->count++] = (struct listening_socket){fd, role};

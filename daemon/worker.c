@@ -16,6 +16,7 @@
 #include "daemon/upkeep/keeper.h"
 #include "daemon/upkeep/warmer.h"
 #include "http/server.h"
+#include "http/unsent.h"
 #include "io/ring.h"
 #include "io/testing.h"
 #include "io/timer.h"
@@ -133,6 +134,7 @@ static void apply_settings(void)
         servers[i]->client_timeout = settings->client_timeout;
     }
     data.tls = process.tls;
+    unsent_set_budget(settings->buffer_bytes / 4);
 }
 
 static void start_servers(const struct listeners *listeners)

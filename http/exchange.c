@@ -179,10 +179,11 @@ ssize_t exchange_send_file(struct exchange *exchange, int fd, uint64_t offset, s
     return sent;
 }
 
-bool exchange_can_send_file(const struct exchange *exchange)
+size_t exchange_file_room(const struct exchange *exchange)
 {
     const struct stream *stream = &exchange->connection->stream;
-    return !stream->tls && !stream->half_closed;
+    /* What the socket may queue, and as much again for what leaves at once. */
+    return stream->tls || stream->half_closed ? 0 : 2 * unsent_limit(&stream->grant);
 }
 
 const char *exchange_client(const struct exchange *exchange)

@@ -73,8 +73,8 @@ ssize_t exchange_send_file(struct exchange *exchange, int fd, uint64_t offset, s
 
 const char *exchange_cache_name(enum exchange_cache cache);
 
-/* Whether exchange_send_file() may be used for the next send. */
-bool exchange_can_send_file(const struct exchange *exchange);
+/* The most that is worth offering to exchange_send_file() next, or 0 if it may not be used. */
+size_t exchange_file_room(const struct exchange *exchange);
 
 /* The client's address, in a static buffer. */
 const char *exchange_client(const struct exchange *exchange);

@@ -78,6 +78,7 @@ void stream_consume(struct stream *stream, size_t length)
 static void submit_parts(struct stream *stream)
 {
     struct iovec *parts = stream->parts;
+    unsent_prepare(&stream->grant, stream->fd, parts[0].iov_len + parts[1].iov_len);
     struct io_uring_sqe *entry = prepare_send(stream, on_sent);
     if (parts[0].iov_len && parts[1].iov_len) {
         stream->message = (struct msghdr){.msg_iov = parts, .msg_iovlen = 2};
@@ -110,6 +111,7 @@ static void finish_closing(struct stream *stream)
 {
     if (stream->receive.pending || stream->send.pending)
         return;
+    unsent_release(&stream->grant);
     io_uring_prep_close(ring_prepare(NULL, NULL), stream->fd);
     timer_stop(&stream->timer);
     ring_undefer(&stream->task);
@@ -250,6 +252,7 @@ static bool is_socket_error(int error)
 static ssize_t send_at_once(struct stream *stream, struct buffer *head, int fd, uint64_t offset,
                             size_t length)
 {
+    unsent_prepare(&stream->grant, stream->fd, length);
     if (head->length) {
         ssize_t sent = send(stream->fd, head->data, head->length, MSG_MORE | MSG_NOSIGNAL);
         if (sent < 0 && errno != EAGAIN)

@@ -7,6 +7,7 @@
 #include <sys/socket.h>
 
 #include "http/tls.h"
+#include "http/unsent.h"
 #include "io/ring.h"
 #include "io/timer.h"
 
@@ -44,6 +45,7 @@ struct stream {
     struct timer timer;
     micros input_deadline, send_deadline;
     int unacknowledged; /* bytes in the socket when the send deadline last passed */
+    struct unsent_grant grant;
     struct tls *tls;
     struct buffer tls_queued, tls_sending;
 };

@@ -9,7 +9,6 @@
 #define COPIED_MAX (16 * KIB) /* up to here a copy is cheaper than sendfile and its check */
 #define COPIED_PIECE (64 * KIB)
 #define MEMORY_PIECE (256 * KIB)
-#define FILE_PIECE (4 * MIB)
 #define LOADED_PIECE MIB
 
 static uint64_t loaded_bytes; /* over all bodies */
@@ -205,13 +204,14 @@ static bool send_from_disk(struct body *body, const struct source_view *view, ui
         return false;
     }
     uint32_t offset = view->place.offset + position_of(body);
+    uint32_t file_room = (uint32_t)exchange_file_room(body->exchange);
     if (view->unverified ||
         (view->has_checksums && process.settings->cache.verify == VERIFY_ALWAYS))
         send_checked(body, length);
-    else if (length <= COPIED_MAX || !exchange_can_send_file(body->exchange))
+    else if (length <= COPIED_MAX || !file_room)
         send_by_copy(body, offset, MIN(length, (uint32_t)COPIED_PIECE));
     else
-        send_file(body, offset, MIN(length, (uint32_t)FILE_PIECE));
+        send_file(body, offset, MIN(length, file_room));
     return true;
 }
 

@@ -9,10 +9,13 @@ import pytest
 
 from harness import CHUNK, KIB, MIB, Truncated, noise, wait_until
 from harness.origin.messages import S3Error
+from harness.processes import queued_for
 from harness.wait import PATIENCE
 
 LARGE = noise(16 * MIB)
 RELAYED = {"Origin": "https://a.example"}
+TWO_GRANTS = {"server.workers": 1, "server.buffer_bytes": "8M"}
+USUAL, GRANTED, LAST_PACKET = 128 * KIB, MIB, 64 * KIB
 
 
 @pytest.fixture
@@ -40,6 +43,48 @@ def test_a_half_closed_client_that_stops_reading_is_given_up(cached):
     wait_until(lambda: name not in worker.descriptors(), "the worker to close the connection")
     with pytest.raises(Truncated):
         client.response().finish()
+
+
+def queue_once_full(daemon, client):
+    """What waits for a client who is not reading, when the one worker has stopped adding to it."""
+    def settled():
+        before = queued_for(client.socket)
+        assert daemon.head("large").status == 200
+        return before > USUAL // 2 and before == queued_for(client.socket) and before
+
+    return wait_until(settled, "the socket to fill")
+
+
+@pytest.mark.parametrize("headers, listener", [
+    ({}, "data"), ({"Range": "bytes=0-900000"}, "data"), (RELAYED, "data"), ({}, "tls"),
+], ids=["large", "fits in a grant", "relayed", "tls"])
+def test_the_kernel_queues_little_for_clients_that_stop_reading(
+        cached, authority, headers, listener):
+    certificate, key = authority.issue()
+    daemon = cached({**TWO_GRANTS, "server.tls_listen": "127.0.0.1:0",
+                     "server.tls_cert": certificate, "server.tls_key": key})
+    tls = authority.client_context() if listener == "tls" else None
+    clients = []
+    for _ in range(6):
+        clients.append(daemon.connect(daemon.addresses[listener][0], window=16 * KIB, tls=tls))
+        queue_once_full(daemon, clients[-1].send_get("large", headers))
+    queues = sorted(queue_once_full(daemon, client) for client in clients)
+    assert queues[-1] <= GRANTED + LAST_PACKET and queues[-3] <= USUAL + LAST_PACKET
+    assert clients[-1].response().body == (LARGE[:900001] if "Range" in headers else LARGE)
+
+
+@pytest.mark.parametrize("ending", ["reads to the end", "leaves"])
+def test_a_grant_of_socket_memory_moves_on(cached, ending):
+    daemon = cached(TWO_GRANTS)
+    for _ in range(5):
+        client = daemon.connect(window=64 * KIB).send_get("large")
+        wait_until(lambda: queued_for(client.socket) > GRANTED // 2, "a grant")
+        if ending == "leaves":
+            name, [worker] = daemon.socket_of(client), daemon.workers()
+            client.reset()
+            wait_until(lambda: name not in worker.descriptors(), "the worker to close it")
+        else:
+            assert client.response().body == LARGE
 
 
 def test_an_empty_line_between_requests_starts_no_request(origin, start):

@@ -69,11 +69,22 @@ class Process:
         wait_until(lambda: not self.alive, f"process {self.pid} to end")
 
 
-def peer_socket(client):
-    """The other end of a loopback connection, as descriptors() names it, once it is accepted."""
+def _peer_row(client):
+    """The other end of a loopback connection in the kernel's table, once it is accepted."""
     ports = [f"{client.getpeername()[1]:04X}", f"{client.getsockname()[1]:04X}"]
     with open("/proc/net/tcp6" if ":" in client.getpeername()[0] else "/proc/net/tcp") as table:
         for row in map(str.split, table):
             if [row[1][-4:], row[2][-4:]] == ports and row[9] != "0":
-                return f"socket:[{row[9]}]"
+                return row
     return None
+
+
+def peer_socket(client):
+    """That end, as descriptors() names it."""
+    row = _peer_row(client)
+    return row and f"socket:[{row[9]}]"
+
+
+def queued_for(client):
+    """The bytes that the other end has written and the client's socket has not taken."""
+    return int(wait_until(lambda: _peer_row(client), "the other end")[4].partition(":")[0], 16)
