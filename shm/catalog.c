@@ -6,9 +6,7 @@
 #include "io/testing.h"
 
 #define PAGE (4 * KIB)
-#define FILES_WANTED                                                            \
-    256 /* in a full directory: eviction takes less than half a percent at once \
-         */
+#define FILES_WANTED 256 /* in a full directory, so that eviction takes little at once */
 #define FILES_MOST 12000
 #define FILE_SIZE_MIN (128 * KIB)
 #define FILE_SIZE_USUAL_MAX GIB
@@ -112,6 +110,7 @@ static struct catalog_file *add_file(struct catalog *catalog, uint64_t id, uint3
     file->handle = place_handle(catalog->dir, slot, version);
     file->id = id;
     file->end = end;
+    file->written = 0;
     file->records = 0;
     file->queue = QUEUE_MAIN;
     file->order = catalog->next_order++;
@@ -240,6 +239,15 @@ const struct catalog_file *catalog_find(const struct catalog *catalog, file_hand
     const struct catalog_file *file = &catalog->files[place_slot(handle)];
     enum catalog_state state = file->state;
     return state >= FILE_ACTIVE && state <= FILE_LEAVING && file->handle == handle ? file : NULL;
+}
+
+void catalog_note_written(struct catalog *catalog, file_handle handle, uint32_t end)
+{
+    struct catalog_file *file = &catalog->files[place_slot(handle)];
+    uint32_t known = file->written;
+    while (known < end && file->handle == handle &&
+           !atomic_compare_exchange_weak(&file->written, &known, end))
+        continue;
 }
 
 void catalog_seal(struct catalog *catalog, file_handle handle)

@@ -32,8 +32,9 @@ struct catalog_file {
     _Atomic file_handle handle;
     _Atomic enum catalog_state state;
     uint64_t id;
-    uint64_t order; /* in its queue */
-    uint32_t end;   /* of the last record reserved */
+    uint64_t order;           /* in its queue */
+    uint32_t end;             /* of the last record reserved */
+    _Atomic uint32_t written; /* the end of the furthest write that has finished in this run */
     uint32_t records;
     enum catalog_queue queue;
 };
@@ -82,6 +83,9 @@ const struct catalog_file *catalog_find(const struct catalog *catalog, file_hand
 
 /* Whether a record that has just been indexed in this file will be seen when the file leaves. */
 bool catalog_is_staying(const struct catalog *catalog, file_handle handle);
+
+/* Notes that the file is now at least this long. Any worker may call it, and it takes no lock. */
+void catalog_note_written(struct catalog *catalog, file_handle handle, uint32_t end);
 
 /* Reserves no more room in this file. Any worker may call it. */
 void catalog_seal(struct catalog *catalog, file_handle handle);

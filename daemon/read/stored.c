@@ -12,8 +12,6 @@ static void finish(struct stored *stored, bool found)
 static void on_read(struct record_read *read)
 {
     struct stored *stored = CONTAINER_OF(read, struct stored, read);
-    if (!read->result.data) /* for the reason in record_discard() */
-        catalog_seal(segment_catalog(stored->trailer.file), stored->trailer.file);
     finish(stored,
            read->result.data && head_read_stored(stored->head, stored->object, read->result));
 }

@@ -1,7 +1,9 @@
 #include "daemon/store/append.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "daemon/process.h"
 #include "daemon/store/dirs.h"
@@ -164,6 +166,8 @@ static void on_data_written(struct ring_op *op, int result)
     struct append *append = CONTAINER_OF(op, struct append, write);
     if (!check_write(append, result))
         return;
+    catalog_note_written(&segment.catalogs[append->dir], append->place.file,
+                         append->place.offset + append->written + (uint32_t)result);
     if (append->trailer_added) {
         write_entry(append);
         return;
@@ -195,6 +199,22 @@ static size_t due_length(const struct append *append)
     return boundary > start ? boundary - start : 0;
 }
 
+/* A write past the end of a file that somebody has cut would extend it, and the lost records would
+ * read as zeros. Left short, they are found missing and fetched again. */
+static bool give_up_if_cut(struct append *append)
+{
+    struct catalog *catalog = &segment.catalogs[append->dir];
+    const struct catalog_file *file = catalog_find(catalog, append->place.file);
+    off_t written = file ? file->written : 0; /* before the size, as both grow meanwhile */
+    if (lseek(pin_fd(&append->pin), 0, SEEK_END) >= written)
+        return false;
+    log_warning("%s/%016" PRIx64 ".log has been cut short; writing no more to it",
+                dirs[append->dir].path, pin_file_id(&append->pin));
+    catalog_seal(catalog, append->place.file);
+    end(append, false);
+    return true;
+}
+
 static void write_data(struct append *append)
 {
     if (append->finishing) {
@@ -209,6 +229,8 @@ static void write_data(struct append *append)
             timer_start(&append->timer, GATHER_TIME, on_overdue);
         return;
     }
+    if (give_up_if_cut(append))
+        return;
     struct buffer spare = append->writing;
     append->writing = append->filling;
     append->filling = spare;

@@ -111,9 +111,6 @@ void record_discard(struct digest key, struct place place, int error)
     const struct catalog_file *file = catalog_find(segment_catalog(place.file), place.file);
     if (error == EIO)
         dirs_set_aside(place_dir(place.file), "read", error);
-    /* If the file was cut, one more write would extend it, and its lost records would read as
-     * zeros. */
-    catalog_seal(segment_catalog(place.file), place.file);
     if (!index_remove(segment.index, key, place) || !file)
         return;
     counters_add(COUNTER_DAMAGED, 1);

@@ -157,6 +157,17 @@ def test_fetching_again_does_not_turn_the_rest_of_a_cut_into_zeros(origin, start
     assert daemon.get("first").body == first
 
 
+@pytest.mark.parametrize("size", [1000, CHUNK], ids=["copied", "sent from the file"])
+def test_a_fill_does_not_turn_a_cut_that_nobody_has_read_into_zeros(origin, start, size):
+    daemon = start(NO_SCRUB)
+    old = store(origin, daemon, "old", size, 1)
+    os.truncate(*locate(daemon.log_files(), old[-500:]))
+    new = origin.put("new", noise(size, "new")).body
+    assert daemon.get("new").body == new
+    assert daemon.get("old").body == old
+    wait_until_caching(origin, daemon)
+
+
 def test_eviction_does_not_copy_rot_forward_under_a_new_checksum(origin, start):
     daemon = start({**NO_SCRUB, "cache.max_bytes": "4M"})
     body = store(origin, daemon, "note", 1000, 1)

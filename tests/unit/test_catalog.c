@@ -109,6 +109,20 @@ TEST(a_handle_dies_with_its_file_though_the_slot_is_used_again)
     assert_null(catalog_find(catalog, first));
 }
 
+TEST(the_written_length_only_grows_and_starts_again_with_a_new_file)
+{
+    create();
+    file_handle first = store(QUEUE_PROBATION, MIB).place.file, later;
+    catalog_note_written(catalog, first, 2000);
+    catalog_note_written(catalog, first, 1000);
+    assert_int_equal(catalog_find(catalog, first)->written, 2000);
+    do
+        later = store(QUEUE_PROBATION, MIB).place.file;
+    while (place_slot(later) != place_slot(first) || later == first);
+    catalog_note_written(catalog, first, 3000);
+    assert_int_equal(catalog_find(catalog, later)->written, 0);
+}
+
 static void churn(uint64_t *seed)
 {
     store(QUEUE_PROBATION, 16 * (1 + (uint32_t)unit_random(seed, 10000)));
@@ -165,6 +179,7 @@ int main(void)
         cmocka_unit_test(whatever_it_says_it_can_hold_can_be_stored),
         cmocka_unit_test(probation_goes_first_while_it_is_over_a_tenth),
         cmocka_unit_test(a_handle_dies_with_its_file_though_the_slot_is_used_again),
+        cmocka_unit_test(the_written_length_only_grows_and_starts_again_with_a_new_file),
         cmocka_unit_test(removals_are_reported_one_by_one_or_as_too_many),
         cmocka_unit_test(the_totals_survive_deaths),
     };
