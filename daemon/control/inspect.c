@@ -133,8 +133,8 @@ static void look_for_key(struct inspect_job *job)
     enum heads_state state = look_in_memory(job, &job->object);
     if (job->event)
         return;
-    if (state == HEADS_MISSING || !stored_is_hinted(&job->object)) {
-        send_absent(job, false, state == HEADS_MISSING);
+    if (state == HEADS_MISSING) {
+        send_absent(job, false, true);
         return;
     }
     job->reading = true;

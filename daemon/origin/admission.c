@@ -4,8 +4,8 @@
 #include "io/timer.h"
 #include "shm/segment.h"
 
-/* Background work is not announced to other workers, and looks again by itself. So do
- * workers that raced for the last place and both stepped back. */
+/* Background work is not announced to other workers, and looks again by itself. So do workers that
+ * raced for the last place and both stepped back. */
 #define RETRY_PAUSE (20 * MILLISECOND)
 
 static struct list queues[] = {LIST_INIT(queues[0]), LIST_INIT(queues[1]), LIST_INIT(queues[2])};

@@ -238,7 +238,7 @@ static void write_mark(struct marking_write *write, uint32_t cell)
 bool changes_mark(uint32_t slot, void (*done)(void *owner), void *owner)
 {
     uint32_t cell = cell_of(slot);
-    if (segment.generations->marked[cell])
+    if (dir_count == 0 || segment.generations->marked[cell])
         return true;
     struct marking *marking = base_zeroed(sizeof *marking + dir_count * sizeof *marking->writes);
     *marking = (struct marking){.cell = cell, .done = done, .owner = owner};

@@ -19,8 +19,8 @@ void changes_load(void);
 void changes_save(void);
 
 /* Marks a key's or a bucket's slot on every disk. True if that is done already; otherwise `done`,
- * which may be NULL, runs when it is. A disk that fails, or hangs for
- * server.worker_timeout, is set aside, loses its table and does not hold it up. */
+ * which may be NULL, runs when it is. A disk that fails, or hangs for server.worker_timeout, is set
+ * aside, loses its table and does not hold it up. */
 bool changes_mark(uint32_t slot, void (*done)(void *owner), void *owner);
 
 /* Removes a table that may miss marks, which is as good as marking all of it. It blocks. */
