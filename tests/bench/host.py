@@ -75,6 +75,21 @@ def proc_number(path: str, name: str) -> int:
     return int(number) * (KIB if unit else 1)
 
 
+def tcp_memory() -> int:
+    """The bytes that the kernel counts against net.ipv4.tcp_mem."""
+    [pages] = re.findall(r"^TCP:.* mem (\d+)", Path("/proc/net/sockstat").read_text(), re.M)
+    return int(pages) * os.sysconf("SC_PAGE_SIZE")
+
+
+def put_first(pids: Sequence[int]) -> None:
+    """A cpuset keeps a server on its core, but does not keep the host's other processes off it."""
+    try:
+        for pid in pids:
+            os.sched_setscheduler(pid, os.SCHED_FIFO, os.sched_param(1))
+    except PermissionError:
+        raise Skipped("a core of its own needs the right to real-time priority") from None
+
+
 def files_in(directory: Path) -> list[Path]:
     return [path for path in directory.rglob("*") if path.is_file()]
 

@@ -21,6 +21,7 @@ import chart
 import host
 import report
 import rows_cold
+import rows_crowd
 import rows_disk
 import rows_eviction
 import rows_hits
@@ -30,7 +31,7 @@ from results import Result
 from run import Row, Run
 
 ROWS = {row.name: row for rows in (rows_hits, rows_disk, rows_cold, rows_eviction, rows_scale,
-                                   rows_s3) for row in rows.ROWS}
+                                   rows_crowd, rows_s3) for row in rows.ROWS}
 
 
 def parse_arguments() -> argparse.Namespace:

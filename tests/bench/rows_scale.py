@@ -1,21 +1,16 @@
-"""Many objects, many connections and long streams."""
+"""Many objects and long streams."""
 
 import random
-import socket
-import struct
-import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 
 import host
-from clients import (PROBE_RATE, exchange, hit_figures, load, missing_keys, objects, probe,
-                     request_head)
+from clients import hit_figures, load, missing_keys, objects
 from host import GIB, KIB, MIB, require
-from results import MEMORY, P99, PER_CPU, Figures, Result, once
+from results import MEMORY, PER_CPU, Figures, Result, once
 from run import Row, Run, no_setup
 from servers import Objcached, Origin
 from stage import stage
@@ -138,77 +133,10 @@ def stream(run: Run, _: None) -> Result:
     return result
 
 
-def open_connection(stack: ExitStack, port: int) -> socket.socket:
-    """It has a small window, and leaves no TIME_WAIT behind."""
-    connection = stack.enter_context(socket.socket())
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16 * KIB)
-    connection.settimeout(30)
-    connection.connect(("127.0.0.1", port))
-    return connection
-
-
-def read_slowly(readers: list[socket.socket], stop: threading.Event) -> None:
-    """16 KiB each, about twice a second, a fiftieth of the readers at a time."""
-    while not stop.is_set():
-        for turn in range(50):
-            for reader in readers[turn::50]:
-                with suppress(BlockingIOError):
-                    require(reader.recv(16 * KIB), "a slow reader was cut off")
-            stop.wait(0.01)
-
-
-@contextmanager
-def crowding(port: int, idle: int, slow: int, small: str, large: str) -> Iterator[None]:
-    with ExitStack() as stack, ThreadPoolExecutor() as pool:
-        for _ in range(idle):
-            status = exchange(open_connection(stack, port), [request_head(small)])[0]
-            require(status == 200, f"a connection of the crowd got status {status}")
-        readers = [open_connection(stack, port) for _ in range(slow)]
-        for reader in readers:
-            reader.sendall(request_head(large))
-        for reader in readers:
-            require(reader.recv(KIB).startswith(b"HTTP/1.1 200"), "a slow reader was refused")
-            reader.setblocking(False)
-        stop = threading.Event()
-        reading = pool.submit(read_slowly, readers, stop)
-        try:
-            yield
-        finally:
-            stop.set()
-        reading.result()
-
-
-def crowd(run: Run, _: None) -> Result:
-    idle, slow, cap = run.scaled(10_000, 300), run.scaled(1000, 50), 512 * MIB
-    hot, [large] = objects(4 * KIB, range(200)), objects(32 * MIB, [0])
-
-    def crowded() -> Figures:
-        with crowding(daemon.port, idle, slow, hot[0], large), daemon.profiled():
-            figures = probe(run, daemon.port, hot)
-            require(daemon.metric("connections") >= idle + slow, "connections were dropped")
-        host.wait_until(lambda: daemon.metric("connections") < 10, "the crowd to leave")
-        return figures | {MEMORY: daemon.peak_memory() / MIB}
-
-    with stage(run, nginx=False) as caches, caches.objcached.enclosure.memory_limit(cap):
-        daemon = caches.objcached
-        caches.fill([*hot, large])
-        with caches.origin.unused():
-            samples = run.alternate({"objcached, idle": lambda: probe(run, daemon.port, hot),
-                                     "objcached": crowded})
-        restarts = daemon.metric("worker_restarts_total")
-    result = Result(samples, f"{PROBE_RATE:,} hits of 4 KiB a second, in a memory cgroup of "
-                    f"{cap // MIB} MiB. Only version 2 of cgroups counts socket buffers in that.")
-    result.compare("an ordinary client's p99, to idle", P99, "objcached, idle", "at most", 2)
-    require(not restarts, "a worker died under the memory cap")
-    return result
-
-
 ROWS = [
     Row("index", "The chunk index", populations, index),
     Row("scale", "Hits among 1,000,000 objects", populations, scale),
     Row("recovery", "Recovery of 1,000,000 records", populations, recovery),
     Row("missing", "A million missing keys", no_setup, missing),
     Row("stream", "Streaming 10 GiB", no_setup, stream),
-    Row("crowd", "10,000 idle connections, 1,000 slow readers", no_setup, crowd),
 ]
