@@ -111,6 +111,8 @@ void record_discard(struct digest key, struct place place, int error)
     const struct catalog_file *file = catalog_find(segment_catalog(place.file), place.file);
     if (error == EIO)
         dirs_set_aside(place_dir(place.file), "read", error);
+    /* The file may be cut or deleted, and then the fetch that follows could not be stored in it. */
+    catalog_seal(segment_catalog(place.file), place.file);
     if (!index_remove(segment.index, key, place) || !file)
         return;
     counters_add(COUNTER_DAMAGED, 1);

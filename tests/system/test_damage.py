@@ -157,6 +157,14 @@ def test_fetching_again_does_not_turn_the_rest_of_a_cut_into_zeros(origin, start
     assert daemon.get("first").body == first
 
 
+def test_what_a_reader_finds_cut_is_stored_again_by_one_fetch(origin, start):
+    daemon = start(NO_SCRUB)
+    body = store(origin, daemon, "note", 1000, 1)
+    os.truncate(*locate(daemon.log_files(), body[-500:]))
+    assert daemon.get("note").body == daemon.get("note").body == body
+    assert origin.chunks_fetched("note") == [0]
+
+
 @pytest.mark.parametrize("size", [1000, CHUNK], ids=["copied", "sent from the file"])
 def test_a_fill_does_not_turn_a_cut_that_nobody_has_read_into_zeros(origin, start, size):
     daemon = start(NO_SCRUB)
