@@ -107,6 +107,28 @@ static void flush_tls(struct stream *stream)
     submit(stream, buffer_text(&stream->tls_sending), TEXT_NONE);
 }
 
+static void reset_on_close(const struct stream *stream)
+{
+    struct linger none = {.l_onoff = 1};
+    setsockopt(stream->fd, SOL_SOCKET, SO_LINGER, &none, sizeof none);
+}
+
+/* The kernel reports room only when much of a large socket buffer is free, which takes a slow
+ * reader longer than our patience. So look, twice, at whether anything is leaving at all. */
+static void check_send_progress(struct stream *stream)
+{
+    int unacknowledged = 0;
+    if (ioctl(stream->fd, SIOCOUTQ, &unacknowledged) == 0 &&
+        unacknowledged != stream->unacknowledged) {
+        stream->unacknowledged = unacknowledged;
+        stream->send_deadline = clock_now() + stream->patience;
+        return;
+    }
+    stream->send_deadline = FOREVER;
+    reset_on_close(stream);
+    break_off(stream);
+}
+
 static void finish_closing(struct stream *stream)
 {
     if (stream->receive.pending || stream->send.pending)
@@ -122,18 +144,34 @@ static void finish_closing(struct stream *stream)
     stream->events->closed(stream);
 }
 
+/* A closed socket keeps its queue, which would then be outside the budget of grants. */
+static bool must_drain_first(struct stream *stream)
+{
+    if (stream->broken || stream->linger == LINGER_HURRIED || !unsent_is_in_use(&stream->grant))
+        return false;
+    if (stream->send_deadline <= clock_now())
+        check_send_progress(stream);
+    return !stream->broken;
+}
+
 /* Closing with unread input makes the kernel reset the connection, and the peer may lose the
  * reply. So say that we are done, and discard input until the peer is done too. */
 static void advance_close(struct stream *stream)
 {
     if (stream->state == STREAM_FINISHING && !stream->send.pending) {
         stream->state = STREAM_LINGERING;
+        stream->unacknowledged = -1;
         if (!stream->ended)
             shutdown(stream->fd, SHUT_WR);
         stream_expect(stream, stream->linger);
         stream_consume(stream, stream->input.length);
     }
     if (stream->state == STREAM_LINGERING && (stream->ended || stream->late)) {
+        if (must_drain_first(stream)) {
+            shutdown(stream->fd, SHUT_WR); /* a peer that ended first has not been told yet */
+            stream_expect(stream, stream->linger);
+            return;
+        }
         stream->state = STREAM_CLOSING;
         ring_cancel(&stream->receive);
     }
@@ -283,28 +321,6 @@ ssize_t stream_send_file(struct stream *stream, struct buffer *head, int fd, uin
     else
         ring_defer(&stream->task, advance);
     return sent;
-}
-
-static void reset_on_close(const struct stream *stream)
-{
-    struct linger none = {.l_onoff = 1};
-    setsockopt(stream->fd, SOL_SOCKET, SO_LINGER, &none, sizeof none);
-}
-
-/* The kernel reports room only when much of a large socket buffer is free, which takes a slow
- * reader longer than our patience. So look, twice, at whether anything is leaving at all. */
-static void check_send_progress(struct stream *stream)
-{
-    int unacknowledged = 0;
-    if (ioctl(stream->fd, SIOCOUTQ, &unacknowledged) == 0 &&
-        unacknowledged != stream->unacknowledged) {
-        stream->unacknowledged = unacknowledged;
-        stream->send_deadline = clock_now() + stream->patience;
-        return;
-    }
-    stream->send_deadline = FOREVER;
-    reset_on_close(stream);
-    break_off(stream);
 }
 
 static void on_timer(struct timer *timer)

@@ -41,10 +41,16 @@ static void move_to_back(struct unsent_grant *grant)
 }
 
 /* No event tells when a reply that was handed over whole has left, so the socket is asked. */
-static void try_to_reclaim(struct unsent_grant *grant)
+bool unsent_is_in_use(const struct unsent_grant *grant)
 {
     int unsent = 0;
-    if (ioctl(grant->fd, SIOCOUTQNSD, &unsent) == 0 && unsent > (int)UNSENT_USUAL) {
+    return list_linked(&grant->node) && ioctl(grant->fd, SIOCOUTQNSD, &unsent) == 0 &&
+           unsent > (int)UNSENT_USUAL;
+}
+
+static void try_to_reclaim(struct unsent_grant *grant)
+{
+    if (unsent_is_in_use(grant)) {
         move_to_back(grant);
         return;
     }

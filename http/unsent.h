@@ -28,5 +28,8 @@ void unsent_prepare(struct unsent_grant *grant, int fd, size_t length);
 
 size_t unsent_limit(const struct unsent_grant *grant);
 
+/* Whether it is held, and the socket still has more than the usual queued. */
+bool unsent_is_in_use(const struct unsent_grant *grant);
+
 /* Before the socket is closed. */
 void unsent_release(struct unsent_grant *grant);

@@ -87,6 +87,27 @@ def test_a_grant_of_socket_memory_moves_on(cached, ending):
             assert client.response().body == LARGE
 
 
+@pytest.mark.parametrize("ending", ["reads to the end", "never reads", "the daemon stops"])
+def test_a_socket_that_holds_a_grant_is_not_closed_before_it_drains(cached, ending):
+    stalls = ending == "never reads"
+    daemon = cached({**TWO_GRANTS, **({"server.client_timeout": "300ms"} if stalls else {})})
+    client = daemon.connect(window=16 * KIB)
+    name, [worker] = daemon.socket_of(client), daemon.workers()
+    client.send_get("large", {"Range": "bytes=0-900000", "Connection": "close"})
+    time.sleep(2.3)  # any other socket is closed after two seconds
+    assert name in worker.descriptors()
+    if stalls:
+        wait_until(lambda: name not in worker.descriptors(), "the worker to give up")
+        with pytest.raises(Truncated):
+            client.response().finish()
+        return
+    if ending == "the daemon stops":
+        daemon.process.terminate()
+        worker.wait_until_gone()
+    assert client.response().body == LARGE[:900001]
+    wait_until(lambda: not worker.alive or name not in worker.descriptors(), "the close")
+
+
 def test_an_empty_line_between_requests_starts_no_request(origin, start):
     origin.put("note", b"text")
     client = start({"server.header_timeout": "100ms", "server.idle_timeout": "500ms"}).connect()
