@@ -1,7 +1,6 @@
 #include "daemon/store/append.h"
 
 #include <errno.h>
-#include <inttypes.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -208,8 +207,9 @@ static bool give_up_if_cut(struct append *append)
     off_t written = file ? file->written : 0; /* before the size, as both grow meanwhile */
     if (lseek(pin_fd(&append->pin), 0, SEEK_END) >= written)
         return false;
-    log_warning("%s/%016" PRIx64 ".log has been cut short; writing no more to it",
-                dirs[append->dir].path, pin_file_id(&append->pin));
+    char name[LOGFILE_NAME_SIZE];
+    logfile_name(name, pin_file_id(&append->pin));
+    log_warning("%s/%s has been cut short; writing no more to it", dirs[append->dir].path, name);
     catalog_seal(catalog, append->place.file);
     end(append, false);
     return true;

@@ -116,7 +116,9 @@ void record_discard(struct digest key, struct place place, int error)
     if (!index_remove(segment.index, key, place) || !file)
         return;
     counters_add(COUNTER_DAMAGED, 1);
-    log_warning("%s/%016" PRIx64 ".log: dropped the record at offset %" PRIu32 ": %s",
-                dirs[place_dir(place.file)].path, file->id, place.offset,
+    char name[LOGFILE_NAME_SIZE];
+    logfile_name(name, file->id);
+    log_warning("%s/%s: dropped the record at offset %" PRIu32 ": %s",
+                dirs[place_dir(place.file)].path, name, place.offset,
                 error ? strerror(error) : "it is cut short or fails its checksum");
 }

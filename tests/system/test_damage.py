@@ -172,6 +172,7 @@ def test_a_fill_does_not_turn_a_cut_that_nobody_has_read_into_zeros(origin, star
     os.truncate(*locate(daemon.log_files(), old[-500:]))
     new = origin.put("new", noise(size, "new")).body
     assert daemon.get("new").body == new
+    daemon.wait_for_log(r"/[0-9a-f]{16}\.log has been cut short")
     assert daemon.get("old").body == old
     wait_until_caching(origin, daemon)
 
