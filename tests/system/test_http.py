@@ -130,7 +130,7 @@ def test_a_client_that_stops_reading_is_given_up(origin, start):
     name = daemon.socket_of(client)
     worker = daemon.worker_of(client)
     response = client.send_get("huge").response()
-    wait_until(lambda: name not in worker.descriptors(), "the worker to close the connection")
+    worker.wait_until_closed(name)
     with pytest.raises(Truncated):
         response.finish()
 

@@ -40,7 +40,7 @@ def test_a_half_closed_client_that_stops_reading_is_given_up(cached):
     client = daemon.connect(window=4 * KIB)
     name, worker = daemon.socket_of(client), daemon.worker_of(client)
     client.send_get("large").half_close()
-    wait_until(lambda: name not in worker.descriptors(), "the worker to close the connection")
+    worker.wait_until_closed(name)
     with pytest.raises(Truncated):
         client.response().finish()
 
@@ -82,7 +82,7 @@ def test_a_grant_of_socket_memory_moves_on(cached, ending):
         if ending == "leaves":
             name, [worker] = daemon.socket_of(client), daemon.workers()
             client.reset()
-            wait_until(lambda: name not in worker.descriptors(), "the worker to close it")
+            worker.wait_until_closed(name)
         else:
             assert client.response().body == LARGE
 
@@ -97,7 +97,7 @@ def test_a_socket_that_holds_a_grant_is_not_closed_before_it_drains(cached, endi
     time.sleep(2.3)  # any other socket is closed after two seconds
     assert name in worker.descriptors()
     if stalls:
-        wait_until(lambda: name not in worker.descriptors(), "the worker to give up")
+        worker.wait_until_closed(name)
         with pytest.raises(Truncated):
             client.response().finish()
         return

@@ -68,6 +68,9 @@ class Process:
     def wait_until_gone(self):
         wait_until(lambda: not self.alive, f"process {self.pid} to end")
 
+    def wait_until_closed(self, descriptor):
+        wait_until(lambda: descriptor not in self.descriptors(), f"the close of {descriptor}")
+
 
 def _peer_row(client):
     """The other end of a loopback connection in the kernel's table, once it is accepted."""
