@@ -90,18 +90,6 @@ static void reply_not_modified(struct read *read)
     exchange_finish(read->exchange);
 }
 
-static void reply_precondition_failed(struct read *read, const char *condition)
-{
-    struct buffer details = {0}, document = {0};
-    buffer_printf(&details, "<Condition>%s</Condition>", condition);
-    error_write(&document, "PreconditionFailed",
-                TEXT("At least one of the pre-conditions you specified did not hold"),
-                buffer_text(&details));
-    reply_xml(read->exchange, 412, buffer_text(&document));
-    buffer_free(&details);
-    buffer_free(&document);
-}
-
 static void reply_unsatisfiable(struct read *read)
 {
     struct buffer details = {0}, document = {0};
@@ -123,7 +111,14 @@ enum decision {
     DECIDED_RELAY,
 };
 
-/* A client whose precondition fails may know of a newer version than we do. */
+static bool may_be_outdated(const struct read *read)
+{
+    return (read->lookup.cache == CACHE_HIT || meta_of(read)->from_peer) &&
+           !read->lookup.revalidate;
+}
+
+/* A client whose precondition fails may know of a newer version than we do. If it fails on the
+ * current one too, the refusal is left to the origin, since some ignore the condition. */
 static enum decision decide(struct read *read)
 {
     const struct object_meta *meta = meta_of(read);
@@ -147,12 +142,8 @@ static enum decision decide(struct read *read)
                (range.kind == RANGE_SUFFIX || (read->partial && !meta->from_get))) {
         /* Servers differ on the suffix of an empty object, and a HEAD's 0 may be false. */
         return DECIDED_RELAY;
-    } else if (result != CONDITIONS_PASS && (read->lookup.cache == CACHE_HIT || meta->from_peer) &&
-               !read->lookup.revalidate) {
-        return DECIDED_REVALIDATE;
     } else if (result != CONDITIONS_PASS) {
-        reply_precondition_failed(read, result == CONDITIONS_FAILED_MATCH ? "If-Match"
-                                                                          : "If-Unmodified-Since");
+        return may_be_outdated(read) ? DECIDED_REVALIDATE : DECIDED_RELAY;
     } else if (!satisfiable) {
         reply_unsatisfiable(read);
     } else if (!read->lookup.request.wants_body || meta->size == 0) {

@@ -7,11 +7,12 @@
  *     lookup.h: the metadata, from memory, a listing,     |
  *         |     disk or the origin (meta_fetch.h)         |
  *         v                                               |
- *     DECIDE: conditions and the range -------------------+--> 304, 412, 416, or the headers
- *         |                                               |    of a HEAD
+ *     DECIDE: conditions and the range -------------------+--> 304, 416, or the headers of a
+ *         |                                               |    HEAD
  *         v                                               |
- *     SEND (body.h): WAITING <--> SENDING ----------------+--> relay.h, if the origin mishandles
- *         |                                                    our requests or servers would differ
+ *     SEND (body.h): WAITING <--> SENDING ----------------+--> relay.h, if a precondition fails,
+ *         |                                                    the origin mishandles our requests
+ *         |                                                    or servers would differ
  *         | window.h has a source.h for each run of bytes:
  *         v ON_DISK, FOLLOWING a flight, or a PRIVATE fill (fill.h)
  *     the last byte

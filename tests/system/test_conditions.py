@@ -1,6 +1,7 @@
 """The four conditional headers and If-Range, which the cache answers where all servers agree."""
 
 from email.utils import formatdate
+from itertools import product
 
 import pytest
 
@@ -105,3 +106,24 @@ def test_a_client_that_knows_of_a_newer_version_gets_it(origin, daemon):
     for expected in ("MISS", "HIT"):
         response = daemon.get("object", {"If-Match": newer.etag})
         assert (response.cache, response.body) == (expected, newer.body)
+
+
+@pytest.mark.parametrize("ttl", ["60s", 0])
+@pytest.mark.parametrize("ignored", [False, True])
+def test_a_failed_precondition_gets_the_origins_answer(origin, start, ttl, ignored):
+    if ignored:
+        origin.habit("ignores_conditions")
+    client = start({"metadata.ttl": ttl}).connect()
+    conditions = [{"If-Match": '"other"'}, {"If-Match": f"W/{ETAG}"},
+                  {"If-Unmodified-Since": BEFORE}]
+    others = [{}, {"Range": "bytes=1-3"}, {"Cache-Control": "no-cache"}]
+    cases = product(("GET", "HEAD"), conditions, others)
+    for number, (method, condition, other) in enumerate(cases):
+        origin.put(str(number), BODY, etag=ETAG, modified=MODIFIED)
+        headers = {**condition, **other}
+        for _ in ("cold", "cached"):
+            response = client.request(method, f"/bucket/{number}", headers)
+            asked = origin.forget()[-1]
+            assert response.status == asked.status and (response.status < 300) == ignored
+            assert asked.method == method
+            assert all(asked.headers[name] == value for name, value in condition.items())
