@@ -99,7 +99,9 @@ static enum operation_query query_kept(const struct operation *operation,
                                        const struct caller *caller)
 {
     bool owner_signed_all = caller->kind == CALLER_OWNER && !signature_is_v2(&caller->signature);
-    if (owner_signed_all && rights_needed(operation).grant == RIGHTS_OWNER)
+    /* On a write, a parameter that we take for harmless might change a key that stays cached. */
+    if (owner_signed_all &&
+        (operation->only_reads || rights_needed(operation).grant == RIGHTS_OWNER))
         return OPERATION_QUERY_ALL;
     return caller->kind == CALLER_ANONYMOUS ? OPERATION_QUERY_ARGUMENTS : OPERATION_QUERY_HEADERS;
 }

@@ -2,6 +2,8 @@
 
 #include <strings.h>
 
+#include "http/headers.h"
+
 /* A name that ends in '*' is a prefix. The first row that matches counts. */
 struct row {
     struct text name;
@@ -58,11 +60,16 @@ static const struct row PREFIXED_HEADERS[] = {
     /* A signature for Google Cloud Storage's own API, which is an unknown key here */
     IGNORED("x-goog-algorithm"), IGNORED("x-goog-credential"), IGNORED("x-goog-date"),
     IGNORED("x-goog-expires"), IGNORED("x-goog-signedheaders"), IGNORED("x-goog-signature"),
-    /* R2, Google Cloud Storage, Alibaba OSS and Tencent COS */
+    /* Rarer proxies and clients */
+    IGNORED("x-nginx-proxy"), IGNORED("x-unique-id"), IGNORED("x-haproxy-*"), IGNORED("x-kong-*"),
+    IGNORED("x-consumer-*"), IGNORED("x-replaced-path"), IGNORED("x-url-scheme"),
+    IGNORED("x-bluecoat-via"), IGNORED("x-akamai-*"), IGNORED("x-fd-healthprobe"),
+    IGNORED("x-ms-request-*"), IGNORED("x-dynatrace-*"), IGNORED("x-unity-version"),
+    /* R2, Google Cloud Storage, Alibaba OSS, Tencent COS and NetApp StorageGRID */
     CONDITION("cf-copy-destination-if-*"), CONDITION("x-goog-if-*"),
     CONDITION("x-goog-copy-source-if-*"), CONDITION("x-goog-content-length-range"),
     CONDITION("x-goog-hash"), CONDITION("x-oss-forbid-overwrite"),
-    CONDITION("x-cos-forbid-overwrite"),
+    CONDITION("x-cos-forbid-overwrite"), CONDITION("consistency-control"),
 };
 
 static const struct row PLAIN_HEADERS[] = {
@@ -81,17 +88,20 @@ static const struct row PLAIN_HEADERS[] = {
     IGNORED("user-agent"), IGNORED("amz-sdk-*"), IGNORED("accept"), IGNORED("accept-*"),
     IGNORED("pragma"), IGNORED("referer"), IGNORED("cookie"), IGNORED("from"), IGNORED("dnt"),
     IGNORED("priority"), IGNORED("purpose"), IGNORED("save-data"), IGNORED("sec-*"),
-    IGNORED("upgrade-insecure-requests"), IGNORED("postman-token"),
+    IGNORED("upgrade-insecure-requests"), IGNORED("postman-token"), IGNORED("aws-sdk-*"),
+    IGNORED("clickhouse-request"), IGNORED("icy-metadata"), IGNORED("alt-used"),
     /* Proxies */
     IGNORED("via"), IGNORED("forwarded"), IGNORED("max-forwards"), IGNORED("cdn-loop"),
     IGNORED("early-data"), IGNORED("true-client-ip"), IGNORED("cloudfront-*"), IGNORED("fastly-*"),
     IGNORED("akamai-*"), IGNORED("l5d-*"), IGNORED("surrogate-capability"), IGNORED("x-scheme"),
-    IGNORED("x-varnish"), IGNORED("x-timer"),
+    IGNORED("x-varnish"), IGNORED("x-timer"), IGNORED("front-end-https"), IGNORED("tailscale-*"),
     /* Tracing */
     IGNORED("traceparent"), IGNORED("tracestate"), IGNORED("baggage"), IGNORED("b3"),
     IGNORED("uber-trace-id"), IGNORED("uberctx-*"), IGNORED("sentry-trace"), IGNORED("newrelic"),
     IGNORED("elastic-apm-traceparent"), IGNORED("request-id"), IGNORED("request-context"),
     IGNORED("correlation-context"), IGNORED("sw8*"), IGNORED("x-dynatrace"),
+    IGNORED("ot-tracer-*"), IGNORED("ot-baggage-*"), IGNORED("jaeger-*"),
+    IGNORED("singularityheader"),
 };
 
 /* Parameters that change what some provider answers to a read. */
@@ -102,8 +112,8 @@ static const struct row READ_PARAMETERS[] = {
     /* Google Cloud Storage */
     EXTENSION("generation"), EXTENSION("ifGeneration*"), EXTENSION("ifMetageneration*"),
     EXTENSION("userProject"), EXTENSION("softDeleted"),
-    /* Ceph RGW and MinIO */
-    EXTENSION("rgwx-*"), EXTENSION("layout"), EXTENSION("lambdaArn"),
+    /* Ceph RGW, MinIO and IBM COS */
+    EXTENSION("rgwx-*"), EXTENSION("layout"), EXTENSION("lambdaArn"), EXTENSION("legalHold"),
     /* Alibaba OSS, Tencent COS, Huawei OBS and Qiniu */
     EXTENSION("symlink"), EXTENSION("objectMeta"), EXTENSION("ci-process"),
     EXTENSION("imageMogr2*"), EXTENSION("imageView2*"), EXTENSION("imageInfo"),
@@ -120,6 +130,7 @@ static const struct row READ_PARAMETERS[] = {
 static const struct row BUCKET_PARAMETERS[] = {
     EXTENSION("generation-marker"), EXTENSION("Action"), EXTENSION("session"), EXTENSION("usage"),
     EXTENSION("objs-container"), EXTENSION("metadata"), EXTENSION("events"), EXTENSION("query"),
+    EXTENSION("format"), EXTENSION("search"), EXTENSION("read-stats"),
 };
 // clang-format on
 
@@ -153,7 +164,7 @@ bool field_has_vendor_prefix(struct text name)
     case 'x':
         return name.data[1] == '-' && memchr(name.data + 2, '-', name.length - 2);
     case 'c':
-        return text_starts_with_nocase(name, TEXT("cf-"));
+        return matches(TEXT("cf-*"), name) || matches(TEXT("consistency-control"), name);
     case 'i':
         return text_starts_with_nocase(name, TEXT("ibm-"));
     case 'o':
@@ -172,13 +183,15 @@ enum field_class field_of_header(struct text name, bool only_reads)
     return FIND(PREFIXED_HEADERS, name, FIELD_EXTENSION);
 }
 
-/* S3 documents that it ignores other "x-" parameters, such as the SDKs' x-id. Version 2 presigned
- * URLs repeat the two content headers that they were signed for. */
-static bool is_harmless_parameter(struct text name)
+/* S3 documents that it ignores other "x-" parameters, such as the SDKs' x-id. Some SDKs copy an
+ * upload's content headers into its presigned URL, where S3 ignores them too. */
+static bool is_harmless_parameter(struct text name, bool only_reads)
 {
     return text_starts_with_nocase(name, TEXT("x-")) ||
-           text_equal_nocase(name, TEXT("content-type")) ||
-           text_equal_nocase(name, TEXT("content-md5"));
+           (!only_reads && headers_list_has(TEXT("content-type,content-md5,cache-control,"
+                                                 "content-disposition,content-encoding,"
+                                                 "content-language"),
+                                            name));
 }
 
 enum field_class field_of_parameter(struct text name, bool only_reads)
@@ -188,7 +201,7 @@ enum field_class field_of_parameter(struct text name, bool only_reads)
         if (class != FIELD_EXTENSION || !only_reads ||
             text_starts_with_nocase(name, TEXT("x-amz-")))
             return class;
-    } else if (is_harmless_parameter(name)) {
+    } else if (is_harmless_parameter(name, only_reads)) {
         return FIELD_IGNORED;
     }
     return only_reads ? FIND(READ_PARAMETERS, name, FIELD_IGNORED) : FIELD_EXTENSION;

@@ -17,7 +17,8 @@ enum field_class {
     FIELD_EXTENSION,
 };
 
-/* Whether a name has the form that vendors give their own: x-VENDOR-NAME, cf-NAME and the like. */
+/* Whether a name has the form that vendors give their own: x-VENDOR-NAME, cf-NAME and the like.
+ * StorageGRID's Consistency-Control counts too. */
 bool field_has_vendor_prefix(struct text name);
 
 /* On a read, an unknown name is an extension only if it has a vendor's prefix. On a write, any is.

@@ -22,7 +22,10 @@ def daemon(origin, start):
 
 HARMLESS = {"X-Forwarded-For": "192.0.2.1", "X-Request-Id": "1", "X-Amzn-Trace-Id": "Root=1",
             "traceparent": "00-1-2-01", "Sec-Fetch-Mode": "cors", "CF-Ray": "1", "Via": "1.1 a",
-            "amz-sdk-request": "attempt=1", "Cookie": "a=b", "X-B3-TraceId": "1"}
+            "amz-sdk-request": "attempt=1", "Cookie": "a=b", "X-B3-TraceId": "1",
+            "X-NginX-Proxy": "true", "X-Unique-Id": "1", "X-Unity-Version": "6000.0",
+            "aws-sdk-invocation-id": "1", "aws-sdk-retry": "0/0", "Icy-MetaData": "1",
+            "clickhouse-request": "attempt=1"}
 
 
 def test_cache_busters_and_the_headers_of_proxies_hit(origin, daemon):
@@ -41,7 +44,20 @@ def test_a_proxy_may_add_its_headers_to_a_signed_write(origin, daemon):
     assert "Cookie" not in origin.seen(method="PUT")[0].headers
 
 
+def test_a_presigned_url_may_repeat_its_uploads_content_headers(origin, daemon):
+    signed = Caller(daemon.connect(), WRITER).presign(
+        "PUT", "/bucket/a?Cache-Control=no-store&Content-Disposition=inline&Content-Type=a%2Fb")
+    assert daemon.request("PUT", signed, {"Cache-Control": "no-store"}, b"new").status == 200
+    assert origin.seen(method="PUT")[0].headers["Cache-Control"] == "no-store"
+
+
+def test_a_read_that_asks_for_a_consistency_level_goes_to_the_origin(origin, daemon):
+    assert daemon.get("a", {"Consistency-Control": "strong-global"}).cache == "BYPASS"
+    assert origin.requests[0].headers["Consistency-Control"] == "strong-global"
+
+
 @pytest.mark.parametrize("headers, query, name", [
+    ({}, "legalHold=", "legalHold"),
     ({}, "generation=1", "generation"),
     ({}, "annotation=&annotationName=n", "annotation"),
     ({}, "x-oss-process=image", "x-oss-process"),
@@ -99,6 +115,15 @@ def test_a_listing_with_an_extension_is_the_owners(origin, daemon):
     Caller(daemon.connect(), origin).get("", query="list-type=2&metadata=true")
     (request,) = origin.requests
     assert request.query == {"list-type": "2", "metadata": "true"}
+
+
+def test_a_relayed_read_keeps_all_of_the_owners_parameters(origin, daemon):
+    assert b"(format)" in daemon.get("", query="format=json").body
+    for keys, kept in [(origin, True), (WRITER, False)]:
+        for key, query in [("", "list-type=2&novel=1"), ("a", "tagging=&novel=1")]:
+            Caller(daemon.connect(), keys).get(key, query=query)
+            assert ("novel" in origin.requests[-1].query) == kept
+    assert len(origin.requests) == 4
 
 
 def test_the_expected_owner_is_checked_for_an_unknown_key(origin, daemon):
