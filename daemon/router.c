@@ -154,7 +154,8 @@ static void route(struct exchange *exchange, bool has_looked, enum rules rules)
         return;
     struct operation operation = target_operation(&target, &exchange->request);
     struct caller caller;
-    const struct refusal *refusal = caller_identify(&caller, &exchange->request, &target);
+    struct text subject = TEXT_NONE;
+    const struct refusal *refusal = caller_identify(&caller, &exchange->request, &target, &subject);
     open_account(exchange, &target, &operation, &caller);
     const struct origin_settings *awaited =
         caller_awaits(&caller, &target, operation.kind == OPERATION_POST_FORM);
@@ -163,7 +164,6 @@ static void route(struct exchange *exchange, bool has_looked, enum rules rules)
         return;
     }
     enum counter cause = refusal ? COUNTER_REFUSED_SIGNATURE : COUNTER_REFUSED_ACCESS;
-    struct text subject = TEXT_NONE;
     if (!refusal)
         refusal = access_check(&caller, &exchange->request.headers, &target, &operation, &subject);
     if (refusal) {

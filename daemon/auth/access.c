@@ -19,6 +19,11 @@ static bool needs_no_signature(const struct operation *operation)
     return operation->kind == OPERATION_PREFLIGHT || operation->kind == OPERATION_POST_FORM;
 }
 
+static struct text subject_of(const struct operation *operation)
+{
+    return operation->deciding_name.data ? operation->deciding_name : text_of(operation->name);
+}
+
 static const struct refusal *check_anonymous(const struct caller *caller,
                                              const struct target *target,
                                              const struct operation *operation,
@@ -27,7 +32,7 @@ static const struct refusal *check_anonymous(const struct caller *caller,
     if (needs_no_signature(operation))
         return NULL;
     if (!rights_needed(operation).is_public) {
-        *subject = text_of(operation->name);
+        *subject = subject_of(operation);
         return caller->unknown_key_id.data
                    ? DENIED(CALLER_UNKNOWN_KEY " Until then it can only read objects and listings.")
                    : DENIED("Without a known access key, only objects and listings can be read.");
@@ -77,8 +82,10 @@ static const struct refusal *check_caller(const struct caller *caller, const str
     if (caller->kind == CALLER_ANONYMOUS)
         return check_anonymous(caller, target, operation, subject);
     if (caller->kind == CALLER_CLIENT) {
-        *subject = text_of(operation->name);
-        return check_client(caller->client, target, operation);
+        const struct refusal *refusal = check_client(caller->client, target, operation);
+        if (refusal)
+            *subject = subject_of(operation);
+        return refusal;
     }
     return caller_owns(caller, target->origin)
                ? NULL
@@ -176,8 +183,10 @@ static const struct refusal *check_rights(const struct caller *caller,
     const struct refusal *refusal = check_extensions(caller, headers, operation, subject);
     if (refusal || (operation->kind == OPERATION_LIST_BUCKETS && caller->kind != CALLER_ANONYMOUS))
         return refusal;
-    if (operation->id == S3_UNKNOWN && signature_is_v2(&caller->signature))
+    if (operation->id == S3_UNKNOWN && signature_is_v2(&caller->signature)) {
+        *subject = operation->deciding_name;
         return DENIED("An operation that is unknown here needs Signature Version 4.");
+    }
     return check_caller(caller, target, operation, subject);
 }
 

@@ -94,7 +94,7 @@ static const struct refusal *handle_unknown_key(struct caller *caller, const str
 }
 
 static const struct refusal *identify(struct caller *caller, const struct request *request,
-                                      const struct target *target)
+                                      const struct target *target, struct text *subject)
 {
     struct signature_request signed_parts = {
         .method = request->method_name,
@@ -119,17 +119,18 @@ static const struct refusal *identify(struct caller *caller, const struct reques
         return handle_unknown_key(caller, target);
     if (is_refused_version(&caller->signature))
         return CALLER_VERSION_2_REFUSED;
-    return signature_verify(&caller->signature, &signed_parts, caller->secret, clock_wall());
+    return signature_verify(&caller->signature, &signed_parts, caller->secret, clock_wall(),
+                            subject);
 }
 
 const struct refusal *caller_identify(struct caller *caller, const struct request *request,
-                                      const struct target *target)
+                                      const struct target *target, struct text *subject)
 {
     *caller = (struct caller){.kind = CALLER_ANONYMOUS};
     /* A browser's preflight repeats a presigned URL, which was signed for another method. */
     if (request->method == HTTP_OPTIONS)
         return NULL;
-    const struct refusal *refusal = identify(caller, request, target);
+    const struct refusal *refusal = identify(caller, request, target, subject);
     if (refusal)
         *caller =
             (struct caller){.kind = CALLER_ANONYMOUS, .unknown_key_id = caller->unknown_key_id};

@@ -29,9 +29,10 @@ struct caller {
     struct text secret;
 };
 
-/* After a refusal the caller is anonymous. */
+/* After a refusal the caller is anonymous. One that is about a header sets `subject` to its name.
+ */
 const struct refusal *caller_identify(struct caller *caller, const struct request *request,
-                                      const struct target *target);
+                                      const struct target *target, struct text *subject);
 
 /* An origin whose credentials are still being fetched, and may turn out to have signed this request
  * or its form. Or NULL. */

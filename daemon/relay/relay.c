@@ -205,7 +205,7 @@ void relay_start(struct exchange *exchange, const struct target *target)
     struct operation operation = target_operation(target, &exchange->request);
     /* Should the signature have expired since, only its x-amz-* headers are lost. */
     struct caller caller;
-    caller_identify(&caller, &exchange->request, target);
+    caller_identify(&caller, &exchange->request, target, &(struct text){0});
     struct relay *relay = new_read(exchange, target, &operation, &caller);
     relay->forward.call.verbatim = false; /* to fail as the cache would have */
     relay->checks_range = true;

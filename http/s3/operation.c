@@ -174,11 +174,18 @@ struct findings {
     enum operation_level level;
     bool only_reads;
     unsigned selectors;
-    bool changes_protection, needs_origin, has_customer_key;
+    bool needs_origin, has_customer_key;
     bool depends_on_bucket_rules, offers_to_pay;
     bool has_extension_header;
     struct text extension_parameter, ambiguous_name, copy_source;
+    struct text last_selector, unrecognised_name, protection_name;
 };
+
+static void note_unrecognised(struct findings *findings, struct text name)
+{
+    findings->selectors |= UNRECOGNISED;
+    findings->unrecognised_name = name;
+}
 
 static const struct parameter *find_parameter(struct text name)
 {
@@ -243,11 +250,14 @@ static void read_field(struct findings *findings, struct text name, struct text 
         return;
     }
     if (reaches_other_keys(name))
-        findings->selectors |= UNRECOGNISED;
+        note_unrecognised(findings, name);
     if (changes_protection(name, text_trim(value)))
-        findings->changes_protection = true;
+        findings->protection_name = name;
     if (is_copy_source(name)) {
-        findings->selectors |= findings->selectors & COPY ? UNRECOGNISED : COPY;
+        if (findings->selectors & COPY)
+            note_unrecognised(findings, name);
+        findings->selectors |= COPY;
+        findings->last_selector = name;
         findings->copy_source = value.data ? value : TEXT("");
     }
 }
@@ -288,7 +298,7 @@ static void read_other_parameter(struct findings *findings, const struct uri_par
     if (is_header || class == FIELD_CONDITION)
         read_field(findings, given->name, given->value, class);
     else if (class == FIELD_EXTENSION)
-        findings->selectors |= UNRECOGNISED;
+        note_unrecognised(findings, given->name);
 }
 
 /* An origin may overlook a selector with a bad value, and take a part for a whole object. */
@@ -311,7 +321,9 @@ static void read_query(struct findings *findings, const struct uri_query *query)
             continue;
         }
         if (seen[known - PARAMETERS] || !value_selects(known->selector, given->value))
-            findings->selectors |= UNRECOGNISED;
+            note_unrecognised(findings, given->name);
+        if (known->selector != PLAIN)
+            findings->last_selector = given->name;
         seen[known - PARAMETERS] = true;
         findings->selectors |= known->selector;
     }
@@ -328,6 +340,8 @@ static struct operation look_up(struct text method, const struct findings *findi
                 .id = ROWS[i].id, .kind = ROWS[i].kind, .effect = ROWS[i].effect};
     return (struct operation){
         .id = S3_UNKNOWN,
+        .deciding_name =
+            selectors & UNRECOGNISED ? findings->unrecognised_name : findings->last_selector,
         .effect = findings->only_reads ? OPERATION_CHANGES_NOTHING : OPERATION_CHANGES_BUCKET,
     };
 }
@@ -361,7 +375,9 @@ struct operation operation_classify(struct text method, enum operation_level lev
 
     struct operation operation = look_up(method, &findings);
     operation.name = NAMES[operation.id];
-    operation.changes_protection = findings.changes_protection;
+    operation.changes_protection = findings.protection_name.data != NULL;
+    if (operation.changes_protection)
+        operation.deciding_name = findings.protection_name;
     operation.copy_source = findings.copy_source;
     operation.has_customer_key = findings.has_customer_key;
     operation.ambiguous_name = findings.ambiguous_name;

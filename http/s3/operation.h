@@ -107,6 +107,8 @@ struct operation {
     /* A write with an extension. Beyond `effect`, it may change what targets_walk_named() finds. */
     bool may_change_named_keys;
     struct text ambiguous_name; /* an x-amz-* name that origins read in different ways, or absent */
+    /* The header or parameter that makes it unknown or changes protection, if there is one. */
+    struct text deciding_name;
     /* Absent, or a value for targets_parse_source(), from the headers or the query. */
     struct text copy_source;
 };

@@ -245,7 +245,7 @@ static const struct refusal *check_time(const struct signature *signature, time_
 }
 
 static const struct refusal *check_coverage(const struct signature *signature,
-                                            const struct headers *headers)
+                                            const struct headers *headers, struct text *subject)
 {
     if (signature->payload_hash.length == 0)
         return REFUSAL(400, "InvalidRequest", "The x-amz-content-sha256 header is missing.");
@@ -255,8 +255,10 @@ static const struct refusal *check_coverage(const struct signature *signature,
         struct text name = headers->fields[i].name;
         if (text_starts_with_nocase(name, TEXT("x-amz-")) &&
             !text_equal_nocase(name, TEXT("x-amz-content-sha256")) &&
-            !signature_covers(signature, name))
+            !signature_covers(signature, name) && !text_equal_nocase(name, TEXT("x-amz-cf-id"))) {
+            *subject = name;
             return REFUSAL(403, "AccessDenied", "Every x-amz-* header must be signed.");
+        }
     }
     return NULL;
 }
@@ -319,16 +321,33 @@ static bool matches(const struct signature *signature, const struct signature_re
     return sigv4_digest_matches(&expected, signature->claimed);
 }
 
+static const struct refusal *explain_mismatch(const struct signature *signature,
+                                              const struct headers *headers, struct text *subject)
+{
+    for (struct text names = signature->signed_headers; names.length;) {
+        struct text name = text_split(&names, ';');
+        if (!headers_find(headers, name).data) {
+            *subject = name;
+            return REFUSAL(403, "SignatureDoesNotMatch",
+                           "A header that was signed is missing. The client must send it, and no "
+                           "proxy may remove it.");
+        }
+    }
+    return REFUSAL(403, "SignatureDoesNotMatch",
+                   "The signature does not match the request. Check the secret key, and that no "
+                   "proxy changes the host, the path or a signed header.");
+}
+
 const struct refusal *signature_verify(const struct signature *signature,
                                        const struct signature_request *request,
-                                       struct text secret_access_key, time_t now)
+                                       struct text secret_access_key, time_t now,
+                                       struct text *subject)
 {
     assert(signature->kind != SIGNATURE_NONE);
     const struct refusal *refusal = check_time(signature, now);
     if (!refusal && !signature_is_v2(signature))
-        refusal = check_coverage(signature, request->headers);
+        refusal = check_coverage(signature, request->headers, subject);
     if (!refusal && !matches(signature, request, secret_access_key))
-        refusal = REFUSAL(403, "SignatureDoesNotMatch",
-                          "The signature does not match the request. Check the secret key.");
+        refusal = explain_mismatch(signature, request->headers, subject);
     return refusal;
 }

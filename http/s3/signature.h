@@ -44,10 +44,12 @@ const struct refusal *signature_parse(struct signature *signature,
 
 /* The path may have been signed as it was sent or in its canonical spelling. As S3 does, this
  * refuses a request with an x-amz-* header that is not signed, other than x-amz-content-sha256,
- * for which `payload_hash` stands. The body is left to http/s3/payload.h. */
+ * for which `payload_hash` stands, and CloudFront's x-amz-cf-id. A refusal that is about one header
+ * sets `subject` to its name. The body is left to http/s3/payload.h. */
 const struct refusal *signature_verify(const struct signature *signature,
                                        const struct signature_request *request,
-                                       struct text secret_access_key, time_t now);
+                                       struct text secret_access_key, time_t now,
+                                       struct text *subject);
 
 static inline bool signature_is_v2(const struct signature *signature)
 {

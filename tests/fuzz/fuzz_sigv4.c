@@ -13,7 +13,7 @@ static bool verifies(const struct signature_request *request)
     if (!refusal && signature.kind == SIGNATURE_NONE)
         return false;
     if (!refusal)
-        refusal = signature_verify(&signature, request, SECRET, NOW);
+        refusal = signature_verify(&signature, request, SECRET, NOW, &(struct text){0});
     assert(!refusal || (refusal->status >= 400 && refusal->code && refusal->message));
     return !refusal;
 }

@@ -149,6 +149,29 @@ def test_an_unsigned_link_cannot_make_a_page(origin, daemon, query):
     assert daemon.request("GET", signed).cache == "HIT"
 
 
+@pytest.mark.parametrize("method, query, headers, name", [
+    ("PUT", "", {"x-amz-meta-snowball-auto-extract": "true"}, "x-amz-meta-snowball-auto-extract"),
+    ("PUT", "", {"x-amz-grant-read": "id=1"}, "x-amz-grant-read"),
+    ("PUT", "?partNumber=1&uploadId=", {}, "uploadId"),
+    ("DELETE", "", {"x-amz-copy-source": "bucket/b"}, "x-amz-copy-source"),
+    ("GET", "?versionId=1&versionId=2", {}, "versionId"),
+    ("GET", "?policy=", {}, "policy"),
+])
+def test_a_refusal_names_what_makes_an_operation_the_owners(daemon, method, query, headers, name):
+    for keys in (None, WRITER):
+        reply = Caller(daemon.connect(), keys).request(method, f"/bucket/a{query}", headers, b"")
+        assert reply.status == 403 and f"({name})".encode() in reply.body
+
+
+def test_a_refusal_names_a_header_that_a_proxy_added_or_removed(daemon):
+    signed = Caller(daemon.connect(), WRITER).sign("GET", "/bucket/a", {"Accept": "*/*"})
+    assert daemon.request("GET", "/bucket/a", {**signed, "X-Amz-Cf-Id": "1"}).cache == "HIT"
+    reply = daemon.request("GET", "/bucket/a", {**signed, "x-amz-meta-a": "1"})
+    assert reply.error == (403, "AccessDenied") and b"(x-amz-meta-a)" in reply.body
+    reply = daemon.request("GET", "/bucket/a", {**signed, "accept": None})
+    assert reply.error == (403, "SignatureDoesNotMatch") and b"(accept)" in reply.body
+
+
 def test_a_refusal_is_counted_and_logged_without_values(daemon):
     daemon.get("a", {"x-acme-key": "confidential"}, "token=confidential")
     Caller(daemon.connect(), Keys(WRITER.access_key_id, "a guess")).get("a")

@@ -25,7 +25,8 @@ static const struct refusal *check_at(const char *string, time_t age)
     struct signature_request request = request_of(string);
     const struct refusal *refusal = signature_parse(&signature, &request);
     return refusal ? refusal
-                   : signature_verify(&signature, &request, EXAMPLE_SECRET, EXAMPLE_TIME + age);
+                   : signature_verify(&signature, &request, EXAMPLE_SECRET, EXAMPLE_TIME + age,
+                                      &(struct text){0});
 }
 
 static const struct refusal *check(const char *string)
@@ -64,8 +65,9 @@ TEST(another_secret_does_not_verify)
 {
     struct signature_request request = request_of(SIGNED_GET);
     assert_accepted(signature_parse(&signature, &request));
-    assert_refused(signature_verify(&signature, &request, TEXT("other"), EXAMPLE_TIME),
-                   "SignatureDoesNotMatch");
+    assert_refused(
+        signature_verify(&signature, &request, TEXT("other"), EXAMPLE_TIME, &(struct text){0}),
+        "SignatureDoesNotMatch");
 }
 
 TEST(an_unsigned_request_is_anonymous)
@@ -165,7 +167,7 @@ TEST(no_changed_byte_goes_unnoticed)
         /* Another key has another secret, which is for the caller to find. */
         if (changes && !signature_parse(&signature, &parsed) &&
             text_equal(signature.access_key_id, TEXT("AKIAIOSFODNN7EXAMPLE")) &&
-            !signature_verify(&signature, &parsed, EXAMPLE_SECRET, EXAMPLE_TIME))
+            !signature_verify(&signature, &parsed, EXAMPLE_SECRET, EXAMPLE_TIME, &(struct text){0}))
             fail_msg("accepted: %s", request);
         free(request);
     }
@@ -184,7 +186,7 @@ static void check_vector(struct vector *vector)
     hash = sigv4_hash(vector->body);
     signature.payload_hash = sigv4_digest_text(&hash);
     const struct refusal *refusal =
-        signature_verify(&signature, &request, vector->secret, signature.time);
+        signature_verify(&signature, &request, vector->secret, signature.time, &(struct text){0});
     if ((refusal != NULL) != vector->token_is_unsigned)
         fail_msg("%s: %s", vector->folder, refusal_code(refusal));
 }

@@ -15,7 +15,7 @@ static const struct refusal *check(const char *string, const char *bucket, time_
     request.host_bucket = text_of(bucket);
     assert_accepted(signature_parse(&signature, &request));
     assert_true(signature_is_v2(&signature));
-    return signature_verify(&signature, &request, EXAMPLE_SECRET, now);
+    return signature_verify(&signature, &request, EXAMPLE_SECRET, now, &(struct text){0});
 }
 
 /* NULL if it is refused. The result lasts until the next call. */
