@@ -4,10 +4,12 @@ import socket
 import subprocess
 
 import pytest
+import urllib3
 
 from harness import CHUNK, noise
 from harness.origin import server
-from harness.origin.messages import document
+from harness.origin.messages import Reply, document
+from harness.sdk import s3_client
 
 NOTE = noise(1000)
 
@@ -37,6 +39,20 @@ def test_the_bucket_goes_in_the_path_or_in_the_host(origin, start, addressing, h
     assert daemon.get("a note").body == NOTE
     [request] = origin.requests
     assert (request.headers["Host"], request.target) == (f"{host}:{origin.port}", target)
+
+
+def test_a_preflight_and_a_form_go_to_the_buckets_own_host(origin, start):
+    origin.public = True
+    origin.hooked(lambda *_: Reply(204))
+    daemon = start({"origin.endpoint": f"http://localhost:{origin.port}",
+                    "origin.addressing": "virtual"})
+    fields = s3_client(daemon.endpoint, origin).generate_presigned_post("bucket", "a")["fields"]
+    body, kind = urllib3.encode_multipart_formdata({**fields, "file": ("a", NOTE)})
+    assert daemon.request("OPTIONS", "/bucket/a%20note").status == 204
+    assert daemon.request("POST", "/bucket", {"Content-Type": kind}, body).status == 204
+    host = f"bucket.localhost:{origin.port}"
+    assert [(each.headers["Host"], each.target, each.headers["Authorization"])
+            for each in origin.requests] == [(host, "/a%20note", None), (host, "/", None)]
 
 
 # Regions
