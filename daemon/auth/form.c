@@ -201,6 +201,7 @@ const struct refusal *form_check(struct form *form, const struct origin_settings
     const struct client_settings *client = caller_find_client(id);
     struct text secret =
         client ? text_of(client->secret_access_key) : caller_origin_secret(origin, id);
+    form->unknown_key_id = secret.data ? TEXT_NONE : id;
     const struct refusal *refusal = check_signature(&given.fields, secret);
     if (refusal)
         return refusal;

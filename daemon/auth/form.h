@@ -15,8 +15,9 @@ struct form {
     /* For a [client]'s form, `fields` replaces the first `replaced` bytes of the body. */
     size_t replaced;
     struct buffer fields;
-    struct buffer key;     /* in the owner's form, only as most origins would read it */
-    struct buffer subject; /* the field that a refusal is about, if any */
+    struct buffer key;          /* in the owner's form, only as most origins would read it */
+    struct buffer subject;      /* the field that a refusal is about, if any */
+    struct text unknown_key_id; /* in the body; absent unless it was refused for its key */
 };
 
 /* `body` may be cut off anywhere in the file, which is the last field that counts. */

@@ -4,6 +4,7 @@
 
 #include "daemon/auth/access.h"
 #include "daemon/auth/form.h"
+#include "daemon/credentials/keyring.h"
 #include "daemon/meta/list_lookup.h"
 #include "daemon/origin/failure.h"
 #include "daemon/origin/provider.h"
@@ -28,7 +29,7 @@ struct write {
     enum {
         WRITE_BUFFERING,  /* the start of the body */
         WRITE_SAVING,     /* the rest too, since its trailing checksum has to go as a header */
-        WRITE_PREPARING,  /* waiting for the invalidation to reach the disk; nothing is read */
+        WRITE_PREPARING,  /* waiting for a form's key, or the invalidation; nothing is read */
         WRITE_FORWARDING, /* the request to the origin is under way */
         WRITE_CACHING,    /* the acknowledgement waits for overwrite.h, then for cache.on_write */
         WRITE_ENDING,     /* sending what is left of the answer */
@@ -39,6 +40,8 @@ struct write {
     const struct client_settings *client; /* if the caller is held to grants */
     bool checks_form;                     /* the caller's signature is in the body */
     struct form form;
+    struct keyring_wait key_wait;
+    bool has_looked; /* for the key of the form, which is done once */
     struct upload upload;
     struct body_file *file; /* where a saved body is; NULL if in memory */
     struct invalidation invalidation;
@@ -368,10 +371,29 @@ static void watch_overwrite(struct write *write)
     write->overwrite = overwrite_new(call->origin, call->bucket, key, size);
 }
 
+static void prepare(struct write *write);
+
+static void on_key_looked_for(struct keyring_wait *wait)
+{
+    prepare(CONTAINER_OF(wait, struct write, key_wait));
+}
+
+/* The form's signer may have got the role's next key before we did. */
+static bool look_for_key(struct write *write)
+{
+    if (write->has_looked || write->form.unknown_key_id.length == 0)
+        return false;
+    write->has_looked = true;
+    return keyring_look_for(&write->key_wait, write->relay.forward.call.origin,
+                            write->form.unknown_key_id, on_key_looked_for);
+}
+
 static void prepare(struct write *write)
 {
     const struct refusal *refusal = check_body(write);
     write->state = WRITE_PREPARING;
+    if (refusal && look_for_key(write))
+        return;
     if (!refusal && write->checks_form)
         refusal = reserve_memory(write);
     collect_invalidation(write);

@@ -1,11 +1,15 @@
 """A browser's upload by POST, in a form that a [client] signed. RGW judges what we sign."""
 
+import contextlib
+
 import boto3
 import pytest
 import urllib3
 from botocore.config import Config
 
 from harness import noise
+from harness.origin import Reply
+from harness.providers import Providers
 from harness.signing import Keys, client_section
 
 WRITER = Keys("WRITER", "secret-of-the-writer")
@@ -83,3 +87,16 @@ def test_a_form_in_version_2_can_be_refused(origin, start):
     daemon = start({"server.signature_v2": "false"})
     reply = post(daemon, "bucket", form(daemon, "bucket", "a", keys=origin, version="s3"))
     assert reply.status == 400 and b"server.signature_v2" in reply.body
+
+
+def test_a_form_may_be_signed_with_either_key_of_a_role_that_rotates(origin, start, tmp_path):
+    origin.public = True
+    origin.hooked(lambda *_: Reply(204), method="POST")
+    with contextlib.closing(Providers(origin)) as providers:
+        no_key = {"AWS_ACCESS_KEY_ID": None, "AWS_SECRET_ACCESS_KEY": None}
+        daemon = start(environment=no_key | providers.environment("INSTANCE", tmp_path))
+        # The service gives the next key when it is next asked.
+        for name, status in [("INSTANCE0", 204), ("INSTANCE1", 204), ("INSTANCE0", 204),
+                             ("STRANGER", 403)]:
+            fields = form(daemon, "bucket", "a", keys=Keys(name, f"secret/of+{name}"))
+            assert post(daemon, "bucket", fields, noise(40_000)).status == status, name
