@@ -57,7 +57,8 @@ static void look_on_disk(struct timer *timer);
 bool overwrite_applies_to(enum operation_id operation)
 {
     return operation == S3_PUT_OBJECT || operation == S3_COPY_OBJECT ||
-           operation == S3_COMPLETE_MULTIPART_UPLOAD || operation == S3_POST_OBJECT;
+           operation == S3_COMPLETE_MULTIPART_UPLOAD || operation == S3_POST_OBJECT ||
+           operation == S3_UNKNOWN;
 }
 
 struct overwrite *overwrite_new(const struct origin_settings *origin, struct text bucket,

@@ -14,7 +14,7 @@
 
 struct overwrite;
 
-/* Whether the operation replaces an object's content. */
+/* Whether the operation may replace an object's content. */
 bool overwrite_applies_to(enum operation_id operation);
 
 /* `size` is that of the new object, or UINT64_MAX if it is not known. */

@@ -37,6 +37,7 @@ struct write {
     struct relay relay;
     enum operation_id operation;
     enum operation_effect effect;
+    bool is_whole_object;                 /* the body is. With an extension it might be a patch */
     const struct client_settings *client; /* if the caller is held to grants */
     bool checks_form;                     /* the caller's signature is in the body */
     struct form form;
@@ -366,8 +367,7 @@ static void watch_overwrite(struct write *write)
     if (!overwrite_applies_to(write->operation) || key.length == 0 ||
         call->origin->credentials == CREDENTIALS_PASSTHROUGH)
         return;
-    uint64_t size =
-        write->operation == S3_PUT_OBJECT ? write->upload.payload.length : PAYLOAD_LENGTH_UNKNOWN;
+    uint64_t size = write->is_whole_object ? write->upload.payload.length : PAYLOAD_LENGTH_UNKNOWN;
     write->overwrite = overwrite_new(call->origin, call->bucket, key, size);
 }
 
@@ -499,6 +499,7 @@ void write_start(struct exchange *exchange, const struct target *target,
     struct write *write = base_zeroed(sizeof *write);
     write->operation = operation->id;
     write->effect = operation->effect;
+    write->is_whole_object = operation->id == S3_PUT_OBJECT && !operation->may_change_named_keys;
     write->client = caller->client;
     relay_init(&write->relay, &events, exchange, target, operation, caller);
     invalidation_init(&write->invalidation, target->origin, target->bucket);

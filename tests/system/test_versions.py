@@ -9,7 +9,7 @@ from email.utils import formatdate
 import pytest
 
 from harness import CHUNK, Truncated, noise, wait_until
-from harness.origin import Habit
+from harness.origin import Habit, Reply
 from harness.sdk import s3_client
 from harness.signing import Caller, batch_of
 
@@ -82,6 +82,24 @@ def test_an_overwrite_is_seen_at_once_and_after_a_crash(blind, start, write):
 
     assert Caller(daemon.connect(), blind).put("a", OLD).status == 200
     assert [each.get("a").body for each in daemon.connect_to_each_worker()] == [OLD, OLD]
+
+
+@pytest.mark.parametrize("method, query, headers", [
+    ("PUT", "?renameObject=", {"x-amz-rename-source": "/bucket/b"}),
+    ("PATCH", "", {}),
+    ("PUT", "", {"Content-Range": "bytes 0-4/*"}),
+])
+def test_an_overwrite_by_a_vendors_own_means(blind, start, method, query, headers):
+    def overwrite(*_):
+        blind.put("a", NEW)
+        return Reply()
+
+    daemon = start(FOREVER)
+    read_and_store(daemon)
+    blind.hooked(overwrite, method=method)
+    owner = Caller(daemon.connect(), blind)
+    assert owner.request(method, f"/bucket/a{query}", headers, b"patch").status == 200
+    assert daemon.restart(kill=True).get("a").body == NEW
 
 
 def test_an_overwrite_of_what_only_the_disk_knows(blind, start):
