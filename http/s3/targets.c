@@ -120,24 +120,50 @@ static void visit_path(const struct named_visitor *visitor, struct text path)
         visitor->visit(visitor->context, bucket, key);
 }
 
-static void visit_value(const struct named_visitor *visitor, struct text value)
+/* BUCKET.DOMAIN/KEY, where the bucket's name may have dots of its own. */
+static void visit_host_path(const struct named_visitor *visitor, struct text key)
 {
-    visit_path(visitor, value);
-    struct text rest = value, path = text_split(&rest, '?');
+    struct text host = text_split(&key, '/');
+    for (size_t i = 0; key_is_valid(key) && i < host.length; i++)
+        if (host.data[i] == '.' && uri_bucket_is_valid(text_first(host, i)))
+            visitor->visit(visitor->context, text_first(host, i), key);
+}
+
+static void visit_decoded(const struct named_visitor *visitor, struct text path, bool has_host)
+{
+    visit_host_path(visitor, path);
+    if (has_host)
+        text_split(&path, '/');
+    visit_path(visitor, path);
+}
+
+static void visit_item(const struct named_visitor *visitor, struct text item)
+{
+    struct text rest = item, path = text_split(&rest, '?');
     const char *scheme_end = path.length ? memmem(path.data, path.length, "://", 3) : NULL;
-    if (scheme_end) {
-        bool has_host = text_starts_with_nocase(path, TEXT("http"));
+    bool has_host = scheme_end && text_starts_with_nocase(path, TEXT("http"));
+    if (scheme_end)
         path = text_after(path, (size_t)(scheme_end - path.data) + 3);
-        if (has_host)
-            text_split(&path, '/');
-    }
     struct buffer plus = {0}, space = {0};
-    if (uri_decode_path(&plus, path) && !text_equal(buffer_text(&plus), value))
-        visit_path(visitor, buffer_text(&plus));
+    bool is_encoded = uri_decode_path(&plus, path);
+    if (is_encoded)
+        visit_decoded(visitor, buffer_text(&plus), has_host);
+    if (!is_encoded || !text_equal(buffer_text(&plus), item))
+        visit_path(visitor, item);
     if (uri_decode_component(&space, path) && !text_equal(buffer_text(&space), buffer_text(&plus)))
-        visit_path(visitor, buffer_text(&space));
+        visit_decoded(visitor, buffer_text(&space), has_host);
     buffer_free(&plus);
     buffer_free(&space);
+}
+
+static void visit_value(const struct named_visitor *visitor, struct text value)
+{
+    visit_item(visitor, value);
+    for (struct text rest = value; rest.length;) {
+        struct text item = text_trim(text_split(&rest, ','));
+        if (item.length < value.length)
+            visit_item(visitor, item);
+    }
 }
 
 /* An extension may turn a copy into a move, as Tigris's X-Tigris-Rename does. */

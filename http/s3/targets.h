@@ -32,6 +32,7 @@ const struct refusal *targets_walk_batch(struct text body, targets_visitor *visi
 typedef void targets_named_visitor(void *context, struct text bucket, struct text key);
 
 /* Visits each object that a write's extensions or its copy source might name. We do not know their
- * syntax, so each value is read as KEY, BUCKET/KEY and a URL, both encoded and not. */
+ * syntax, so each value, and each item of it between commas, is read as KEY, BUCKET/KEY and a URL
+ * of either style, both encoded and not. */
 void targets_walk_named(const struct headers *headers, const struct uri_query *query,
                         targets_named_visitor *visit, void *context);

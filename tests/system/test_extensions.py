@@ -190,6 +190,9 @@ def test_a_refusal_is_counted_and_logged_without_values(daemon):
     ({"x-amz-copy-source": "/second/dir/a%20b", "x-tigris-rename": "true"}, "second"),
     ({"x-acme-move-from": "dir/a b"}, "bucket"),
     ({"x-acme-move-from": "https://s3.example/second/dir/a%20b"}, "second"),
+    ({"x-acme-move-from": "https://second.s3.example:9000/dir/a%20b"}, "second"),
+    ({"x-cos-copy-source": "second.cos.example/dir/a+b?versionId=1"}, "second"),
+    ({"x-acme-join": "bucket/first, /second/dir/a%20b,last"}, "second"),
 ])
 def test_a_write_with_an_extension_outdates_each_key_that_it_names(origin, start, headers, bucket):
     origin.create_bucket("second")
