@@ -53,6 +53,18 @@ def test_the_proxy_is_passed_by(behind, proxy, variable, exceptions):
     assert not proxy.requests
 
 
+@pytest.mark.parametrize("exceptions, proxied", [
+    ("bucket.localhost:{port}", 0), ("*.localhost", 0), ("::1, [::1]:1, *", 0),
+    ("bucket.localhost:1, *.other.test, ::1", 1),
+])
+def test_no_proxy_may_have_ports_and_wildcards(origin, start, proxy, exceptions, proxied):
+    origin.put("note", NOTE)
+    daemon = start({"origin.endpoint": f"http://bucket.localhost:{origin.port}"}, environment={
+        "HTTP_PROXY": proxy.url, "NO_PROXY": exceptions.format(port=origin.port)})
+    assert daemon.get("note").body == NOTE
+    assert len(proxy.requests) == proxied
+
+
 @pytest.mark.parametrize("scheme", ["http", "https"])
 @pytest.mark.parametrize("url, cause", [
     ("http://nobody:{password}@{address}", "the proxy answered 407"),
