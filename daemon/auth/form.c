@@ -62,6 +62,9 @@ static bool is_allowed(struct header field)
     if (headers_list_has(TEXT("success_action_status,success_action_redirect,redirect"),
                          field.name))
         return true;
+    /* Rails and Plupload add these, and S3 ignores them. */
+    if (headers_list_has(TEXT("utf8,authenticity_token,name,filename"), field.name))
+        return true;
     static const struct uri_query no_query;
     static struct headers one = {.count = 1};
     one.fields[0] = field;

@@ -1,5 +1,6 @@
 #include "http/s3/post_policy.h"
 
+#include <ctype.h>
 #include <jansson.h>
 #include <openssl/crypto.h>
 #include <openssl/hmac.h>
@@ -80,6 +81,30 @@ bool post_policy_is_signed_with(const struct headers *fields, struct text secret
     return matches;
 }
 
+/* S3's manual has policies with a comma after the last item, and "\$" for a dollar sign in a
+ * string. This rewrites those as JSON, in place, and returns the new length. */
+static size_t make_strict(char *policy, size_t length)
+{
+    size_t kept = 0;
+    char *last = NULL; /* outside strings, and not white space */
+    bool in_string = false, is_escaped = false;
+    for (size_t i = 0; i < length; i++) {
+        char byte = policy[i];
+        if (in_string) {
+            kept -= is_escaped && byte == '$';
+            in_string = is_escaped || byte != '"';
+            is_escaped = !is_escaped && byte == '\\';
+        } else if (!isspace((unsigned char)byte)) {
+            if (last && *last == ',' && (byte == ']' || byte == '}'))
+                *last = ' ';
+            last = &policy[kept];
+            in_string = byte == '"';
+        }
+        policy[kept++] = byte;
+    }
+    return kept;
+}
+
 /* NULL unless it is JSON in base64. */
 static json_t *decode(struct text encoded)
 {
@@ -90,7 +115,9 @@ static json_t *decode(struct text encoded)
     int length = EVP_DecodeBlock(into, (const unsigned char *)encoded.data, (int)encoded.length);
     while (length > 0 && into[length - 1] == 0) /* the padding */
         length--;
-    json_t *policy = length > 0 ? json_loadb((char *)into, (size_t)length, 0, NULL) : NULL;
+    char *json = (char *)into;
+    json_t *policy =
+        length > 0 ? json_loadb(json, make_strict(json, (size_t)length), 0, NULL) : NULL;
     buffer_free(&decoded);
     return policy;
 }

@@ -1,6 +1,8 @@
 """A browser's upload by POST, in a form that a [client] signed. RGW judges what we sign."""
 
+import base64
 import contextlib
+import hmac
 
 import boto3
 import pytest
@@ -53,6 +55,19 @@ def test_a_clients_form_uploads_within_its_policy(rgw, start, version):
     assert daemon.get("team/large").status == 404
     post(daemon, rgw.bucket, fields, after=[("key", "other")])
     assert daemon.get("other", {"Cache-Control": "no-cache"}).body == b"old"
+
+
+def test_a_form_may_be_written_as_in_s3s_manual_and_have_a_frameworks_fields(rgw, start):
+    daemon = start(origin=rgw, file=client_section("writer", WRITER, write=f"{rgw.bucket}/"))
+    policy = base64.b64encode(rb"""{"expiration": "2099-01-01T00:00:00.000Z", "conditions": [
+        {"bucket": "%s"}, ["eq", "$key", "\$1,]\"\\$"],
+        ["starts-with", "$utf8", ""], ["starts-with", "$Filename", ""],
+    ], }""" % rgw.bucket.encode())
+    signature = base64.b64encode(hmac.digest(WRITER.secret_access_key.encode(), policy, "sha1"))
+    fields = {"key": '$1,]"\\$', "utf8": "✓", "Filename": "a", "policy": policy,
+              "AWSAccessKeyId": WRITER.access_key_id, "signature": signature}
+    assert post(daemon, rgw.bucket, fields).status == 204
+    assert daemon.get(fields["key"]).body == b"new"
 
 
 def test_a_clients_form_does_no_more_than_its_put_could(origin, start):
