@@ -44,6 +44,8 @@ def first_failure(tests: list[str]) -> str | None:
     if result.returncode not in (0, 1):  # such as for a test that does not exist
         sys.exit(result.stdout + result.stderr)
     for case in ElementTree.parse(report).iter("testcase"):
+        for skip in case.iter("skipped"):
+            sys.exit(f"{case.get('name')} cannot run here: {skip.get('message')}")
         for problem in [*case.iter("failure"), *case.iter("error")]:
             reason = problem.get("message", "").partition("\n")[0]
             return f"{case.get('name')}: {reason[:100]}"

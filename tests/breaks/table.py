@@ -78,7 +78,7 @@ BREAKS = [
           "end(fill, append->state == APPEND_DONE ? FLIGHT_DONE : FLIGHT_UNSTORED);",
           'if (append->state != APPEND_DONE) failure_make(&fill->failure, 500, "Disk", "Disk"); '
           "end(fill, append->state == APPEND_DONE ? FLIGHT_DONE : FLIGHT_FAILED);",
-          "test_damage.py::test_enospc_that_free_space_did_not_foretell_sets_the_directory_aside"),
+          "test_damage.py::test_a_chunk_whose_write_fails_midway_still_reaches_its_reader"),
 
     Break(8, "the page cache is taken to hold everything", "io/page_cache.c",
           "assert(length > 0 && length <= PAGE_CACHE_QUESTION_MAX);", "return true;",

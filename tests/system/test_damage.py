@@ -177,6 +177,18 @@ def test_a_fill_does_not_turn_a_cut_that_nobody_has_read_into_zeros(origin, star
     wait_until_caching(origin, daemon)
 
 
+def test_a_chunk_whose_write_fails_midway_still_reaches_its_reader(origin, start):
+    daemon = start(NO_SCRUB)
+    body = origin.put("note", noise(CHUNK)).body
+    with origin.stalled("note", after=1000):
+        client = daemon.connect().send_get("note")
+        wait_until(lambda: any(body[:1000] in file.read_bytes() for file in daemon.log_files()),
+                   "the first bytes to be written")
+        os.truncate(*locate(daemon.log_files(), body[:1000]))
+    assert client.response().body == body
+    assert daemon.metric("cache_writes_total", result="error") == 1
+
+
 def test_eviction_does_not_copy_rot_forward_under_a_new_checksum(origin, start):
     daemon = start({**NO_SCRUB, "cache.max_bytes": "4M"})
     body = store(origin, daemon, "note", 1000, 1)
