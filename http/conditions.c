@@ -88,12 +88,20 @@ static bool is_quoted(struct text tag)
     return !tag.data || text_ends_with(tag, TEXT("\""));
 }
 
+/* Every form of date has a colon. */
+static bool is_plain_validator(struct text header, time_t modified, time_t now)
+{
+    return is_quoted(header) || !memchr(header.data, ':', header.length) ||
+           is_plain_date(header, modified, now);
+}
+
 bool conditions_are_clear(const struct conditions *conditions, time_t modified, time_t now)
 {
     return is_one_tag(conditions->if_match) && is_one_tag(conditions->if_none_match) &&
            is_quoted(conditions->if_none_match) &&
            is_plain_date(conditions->if_modified_since, modified, now) &&
-           is_plain_date(conditions->if_unmodified_since, modified, now);
+           is_plain_date(conditions->if_unmodified_since, modified, now) &&
+           is_plain_validator(conditions->if_range, modified, now);
 }
 
 bool conditions_forbid_cache(struct text cache_control)

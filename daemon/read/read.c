@@ -144,6 +144,9 @@ static enum decision decide(struct read *read)
         return DECIDED_RELAY;
     } else if (result != CONDITIONS_PASS) {
         return may_be_outdated(read) ? DECIDED_REVALIDATE : DECIDED_RELAY;
+    } else if (!satisfiable && range.first > 0 && may_be_outdated(read)) {
+        /* It may have grown. A range from 0 is no sign of that: clients send it for any object. */
+        return DECIDED_REVALIDATE;
     } else if (!satisfiable) {
         reply_unsatisfiable(read);
     } else if (!read->lookup.request.wants_body || meta->size == 0) {
@@ -238,27 +241,52 @@ static void on_looked_up(struct lookup *lookup)
     recycle(read);
 }
 
-static void read_headers(struct read *read, const struct request *request)
+/* The values of the headers that choose the reply, besides the conditions. */
+struct read_fields {
+    struct text range, cache_control, checksum_mode;
+};
+
+#define IS_NAMED(name, literal) \
+    ((name).length == sizeof(literal) - 1 && text_equal_nocase(name, TEXT(literal)))
+
+static struct text *value_for(struct text name, struct conditions *conditions,
+                              struct read_fields *fields)
 {
-    const struct headers *headers = &request->headers;
+    return IS_NAMED(name, "range")                 ? &fields->range
+           : IS_NAMED(name, "cache-control")       ? &fields->cache_control
+           : IS_NAMED(name, "x-amz-checksum-mode") ? &fields->checksum_mode
+           : IS_NAMED(name, "if-match")            ? &conditions->if_match
+           : IS_NAMED(name, "if-none-match")       ? &conditions->if_none_match
+           : IS_NAMED(name, "if-modified-since")   ? &conditions->if_modified_since
+           : IS_NAMED(name, "if-unmodified-since") ? &conditions->if_unmodified_since
+           : IS_NAMED(name, "if-range")            ? &conditions->if_range
+                                                   : NULL;
+}
+
+/* False if one of them is repeated: servers take the first, the last or both. */
+static bool read_headers(struct read *read, const struct request *request,
+                         struct read_fields *fields)
+{
     struct lookup *lookup = &read->lookup;
-    read->conditions = (struct conditions){
-        .if_match = headers_find(headers, TEXT("if-match")),
-        .if_none_match = headers_find(headers, TEXT("if-none-match")),
-        .if_modified_since = headers_find(headers, TEXT("if-modified-since")),
-        .if_unmodified_since = headers_find(headers, TEXT("if-unmodified-since")),
-        .if_range = headers_find(headers, TEXT("if-range")),
-    };
-    read->checksum_mode =
-        text_equal_nocase(headers_find(headers, TEXT("x-amz-checksum-mode")), TEXT("ENABLED"));
+    read->conditions = (struct conditions){0};
+    for (size_t i = 0; i < request->headers.count; i++) {
+        const struct header *field = &request->headers.fields[i];
+        struct text *value = value_for(field->name, &read->conditions, fields);
+        if (value && value->data)
+            return false;
+        if (value)
+            *value = field->value;
+    }
+    read->checksum_mode = text_equal_nocase(fields->checksum_mode, TEXT("ENABLED"));
     lookup->request = (struct meta_fetch_request){
         .object = &read->object,
         .wants_body = request->method == HTTP_GET,
-        .range = range_parse(headers_find(headers, TEXT("range"))),
+        .range = range_parse(fields->range),
     };
-    lookup->revalidate = conditions_forbid_cache(headers_find(headers, TEXT("cache-control")));
+    lookup->revalidate = conditions_forbid_cache(fields->cache_control);
     lookup->request.wants_checksums =
         read->checksum_mode && lookup->request.range.kind == RANGE_NONE;
+    return true;
 }
 
 static bool read_overrides(struct read *read, const struct uri_query *query)
@@ -331,15 +359,14 @@ void read_start(struct exchange *exchange, const struct target *target,
         object_set_requester_pays(&read->object);
     object_set_account(&read->object, exchange->account);
     read->by_part = operation->has_part_number;
-    read_headers(read, &exchange->request);
     read->lookup.done = on_looked_up;
-    struct text range = headers_find(&exchange->request.headers, TEXT("range"));
-    if (read->by_part) {
-        find_part(read, uri_query_find(&target->query, TEXT("partNumber")), range);
-    } else if (range_is_clear(range)) {
-        lookup_start(&read->lookup);
-    } else {
+    struct read_fields fields = {0};
+    if (!read_headers(read, &exchange->request, &fields) || !range_is_clear(fields.range)) {
         relay(read);
         recycle(read);
+    } else if (read->by_part) {
+        find_part(read, uri_query_find(&target->query, TEXT("partNumber")), fields.range);
+    } else {
+        lookup_start(&read->lookup);
     }
 }

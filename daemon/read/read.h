@@ -2,7 +2,7 @@
  *
  *     read_start
  *         |
- *         v        changed, or a condition fails on cached metadata
+ *         v        changed, or a condition or range fails on cached metadata
  *     LOOK UP <-------------------------------------------+
  *     lookup.h: the metadata, from memory, a listing,     |
  *         |     disk or the origin (meta_fetch.h)         |

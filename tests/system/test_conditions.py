@@ -88,6 +88,8 @@ def test_conditions_on_a_cached_object(origin, daemon):
     {"If-Unmodified-Since": "Tue, 14 Nov 2023 22:13:20 +0100"},
     {"If-Modified-Since": "Fri, 01 Jan 2100 00:00:00 GMT"},
     {"Range": "bytes=0-1,4-5"}, {"Range": "bytes=5-2"}, {"Range": "bytes=-0"},
+    {"If-Range": "Tuesday, 14-Nov-23 22:13:20 GMT", "Range": "bytes=0-9"},
+    {"If-Range": "2023-11-14T22:13:20Z", "Range": "bytes=0-9"},
 ], ids=str)
 def test_what_servers_read_differently_goes_to_the_origin(origin, daemon, headers):
     origin.put("object", BODY, etag=ETAG, modified=MODIFIED)
@@ -127,3 +129,28 @@ def test_a_failed_precondition_gets_the_origins_answer(origin, start, ttl, ignor
             assert response.status == asked.status and (response.status < 300) == ignored
             assert asked.method == method
             assert all(asked.headers[name] == value for name, value in condition.items())
+
+
+def test_a_range_past_the_cached_end_finds_that_the_object_has_grown(origin, daemon):
+    origin.put("log", BODY)
+    daemon.get("log")
+    rest = {"Range": f"bytes={len(BODY)}-"}
+    assert daemon.get("log", rest).error == (416, "InvalidRange")
+    origin.put("log", BODY + b"more")
+    response = daemon.get("log", rest)
+    assert (response.status, response.body) == (206, b"more")
+
+
+@pytest.mark.parametrize("name, values", [
+    ("If-None-Match", ['"other"', ETAG]), ("If-Modified-Since", [THEN, BEFORE]),
+    ("Range", ["bytes=0-1", "bytes=4-5"]), ("Cache-Control", ["no-transform", "no-cache"])])
+def test_a_repeated_header_goes_to_the_origin(origin, start, name, values):
+    origin.public = True
+    origin.put("object", BODY, etag=ETAG, modified=MODIFIED)
+    daemon = start({"origin.credentials": "none"})
+    daemon.get("object")
+    origin.forget()
+    response = daemon.get("object", dict(zip((name, name.lower()), values)))
+    [request] = origin.requests
+    assert (response.cache, response.status) == ("BYPASS", request.status)
+    assert request.headers.get_all(name) == values

@@ -114,7 +114,8 @@ def test_parts_of_chunks_are_pooled_and_not_widened_twice(origin, make_pool, sta
     for host in pool.hosts[1:]:
         read_through(host)
     # A host that knows the size asks the last chunk's owner for the tail, and not the first's.
-    assert [request.start // MIB for request in origin.requests] in ([], [5])
+    assert [request.start // MIB for request in origin.seen(method="GET")] in ([], [5])
+    assert len(origin.seen(method="HEAD")) == 2  # whether it has grown, for each 416
 
 
 def test_a_cold_range_over_a_boundary_is_stored_by_both_owners(origin, make_pool):
