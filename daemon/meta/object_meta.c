@@ -175,6 +175,15 @@ static uint64_t random_salt(const struct object_meta *meta)
     return base_random() >> 2 | (meta->racy ? SALT_SETTLED / 2 : SALT_SETTLED);
 }
 
+/* Or a revalidation without checksum mode would cost the next reader who sends it a request. */
+static void inherit_checksums(struct buffer *out, const struct object_meta *prior)
+{
+    buffer_append_text(out, object_meta_checksum_lines(prior));
+    struct object_meta *meta = (void *)out->data;
+    meta->checksums_length = prior->checksums_length;
+    meta->has_checksums = true;
+}
+
 bool object_meta_build(struct buffer *out, const struct object *object,
                        const struct object_meta_reply *reply, const struct object_meta *prior)
 {
@@ -198,6 +207,9 @@ bool object_meta_build(struct buffer *out, const struct object *object,
     else
         meta->salt = SALT_NONE;
     meta->version = version_of(object, meta);
+    if (confirmed && !reply->renames && !reply->has_checksums && prior->has_checksums &&
+        !prior->racy && object_is_unchanged_since(object, prior->stamp))
+        inherit_checksums(out, prior);
     return true;
 }
 

@@ -105,7 +105,8 @@ static void finish(struct call *call)
     cancel_attempt(&call->attempts[0]);
     keyring_leave(&call->key_wait);
     if (call->failure.length && !call->request.passed_target.length) {
-        report_refusal(call);
+        if (!call->request.rechecks)
+            report_refusal(call);
         failure_hide_signature(&call->failure);
     }
     call->events->done(call->owner, buffer_text(&call->failure));

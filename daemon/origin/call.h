@@ -27,6 +27,7 @@ struct call_request {
     bool relayed;            /* its body moves at a client's pace */
     bool slow;               /* the origin may work for minutes before it answers */
     bool verbatim;           /* pass on a 5xx unchanged, not as 502 */
+    bool rechecks;           /* a refusal that has been counted and logged already */
 
     /* The flights that wait for it, if any. They are told while it is in a slow queue. */
     struct waiter_handle flights[2];

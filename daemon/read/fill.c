@@ -382,6 +382,18 @@ static void await_write(struct timer *timer)
         give_up_on_writes(fill);
 }
 
+/* For a reply that is accepted. An ignored range costs little if the object is one chunk. */
+static void note_quirk(struct fill *fill, struct span sent)
+{
+    const struct object_meta *meta = meta_of(fill);
+    const struct origin_settings *origin = fill->object.origin;
+    if (fill->fell_back)
+        quirk_note(origin, fill->form == FILL_WHOLE ? QUIRK_RANGES : QUIRK_IF_MATCH);
+    fill->fell_back = false;
+    if (meta->size > meta->chunk_size && get_range_was_ignored(range_asked(fill), sent, meta->size))
+        quirk_note(origin, QUIRK_RANGES);
+}
+
 /* Some origins ignore If-Match, and some give two versions one ETag, so we compare here as well. */
 static void on_reply(void *owner, const struct transfer_reply *reply)
 {
@@ -398,7 +410,8 @@ static void on_reply(void *owner, const struct transfer_reply *reply)
 
     enum write_note_verdict written = write_note_judge(&fill->object, meta);
     if (headers_find(&reply->headers, TEXT("etag")).length == 0) {
-        reject_reply(fill, "has no ETag");
+        if (!fall_back(fill, FILL_WHOLE))
+            reject_reply(fill, "has no ETag");
     } else if (!object_meta_matches(meta, &reply->headers) || written == WRITE_NOTE_REPLACED ||
                (kind != GET_REPLY_ODD && size != meta->size)) {
         end(fill, FLIGHT_CHANGED);
@@ -407,10 +420,7 @@ static void on_reply(void *owner, const struct transfer_reply *reply)
     } else if (fill->flight && !fill->append && get_answer(fill->get).same_host) {
         end(fill, FLIGHT_ABANDONED); /* its readers find the owner's own record */
     } else if (kind != GET_REPLY_ODD) {
-        if (fill->fell_back)
-            quirk_note(fill->object.origin,
-                       fill->form == FILL_WHOLE ? QUIRK_RANGES : QUIRK_IF_MATCH);
-        fill->fell_back = false;
+        note_quirk(fill, sent);
         accept_reply(fill, sent);
     } else if (!fall_back(fill, FILL_WHOLE)) {
         reject_reply(fill, "is not for the bytes that were asked for");
@@ -494,14 +504,24 @@ static bool on_data(void *owner, struct text data)
     return next ? offer_data(next, data, &after_next) : taken;
 }
 
-/* A 412 is usually true, and the request without If-Match then shows another version. */
+/* The origin has shown us this version without If-Match, so that header may even be the cause of a
+ * 403 or a 404. */
+static bool may_blame_form(const struct fill *fill, struct text failure)
+{
+    unsigned status = failure_status(failure);
+    return get_may_blame_headers(failure) ||
+           (fill->form == FILL_RANGE_IF_MATCH && (status == 403 || status == 404) &&
+            !failure_has_code(failure, "InvalidObjectState"));
+}
+
+/* A 412 or a 416 is usually true, and a simpler request then shows another version. */
 static void on_done(void *owner, struct text failure)
 {
     struct fill *fill = owner;
     unsigned status = failure_status(failure);
+    bool from_owner = get_answer(fill->get).from_owner;
     fill->get = (struct get){0};
-    if ((status == 412 && fall_back(fill, FILL_RANGE)) ||
-        (get_may_blame_headers(failure) && fall_back(fill, fill->form + 1)))
+    if (!from_owner && may_blame_form(fill, failure) && fall_back(fill, fill->form + 1))
         return;
     if (status == 412 || status == 404 || status == 416) {
         end(fill, FLIGHT_CHANGED);

@@ -52,6 +52,7 @@ struct get get_start(const struct get_request *get, const struct call_events *ev
         .background = get->background,
         .bulk = get_is_bulk(get->length),
         .unsized = get->unsized,
+        .rechecks = get->rechecks,
         .flights = {get->flights[0], get->flights[1]},
     };
     struct get started = {0};
@@ -123,6 +124,13 @@ enum get_reply get_check_reply(const struct transfer_reply *reply, struct range 
     return right ? GET_REPLY_RANGE : GET_REPLY_ODD;
 }
 
+bool get_range_was_ignored(struct range asked, struct span sent, uint64_t size)
+{
+    struct span wanted;
+    return range_resolve(asked, size, &wanted) &&
+           (sent.start < wanted.start || sent.end > wanted.end);
+}
+
 bool get_may_blame_headers(struct text failure)
 {
     static const char *const other_causes[] = {
@@ -131,8 +139,10 @@ bool get_may_blame_headers(struct text failure)
         "InvalidBucketName",    "KeyTooLongError",
         "RequestTimeout"};
     unsigned status = failure_status(failure);
-    if (status != 400)
-        return status == 405 || status == 406 || status == 501;
+    if (status == 403) /* a proxy has dropped a header that we signed */
+        return failure_has_code(failure, "SignatureDoesNotMatch");
+    if (status < 400 || status == 401 || status == 404 || failure_is_transient(failure))
+        return status == 501;
     for (size_t i = 0; i < COUNT_OF(other_causes); i++)
         if (failure_has_code(failure, other_causes[i]))
             return false;

@@ -17,9 +17,9 @@ static inline bool get_is_bulk(uint64_t length)
 struct get_request {
     const struct object *object;
     struct text lines;
-    uint64_t length;                 /* the most body to expect; 0 sends HEAD */
-    bool unsized, background;        /* as in call.h */
-    struct waiter_handle flights[2]; /* likewise */
+    uint64_t length;                    /* the most body to expect; 0 sends HEAD */
+    bool unsized, background, rechecks; /* as in call.h */
+    struct waiter_handle flights[2];    /* likewise */
 
     /* The rest is for a request that goes to the chunk's owner first. */
     bool pooled;
@@ -62,6 +62,9 @@ enum get_reply {
 /* Pure. `*sent` is the part of the object that the body holds. */
 enum get_reply get_check_reply(const struct transfer_reply *reply, struct range asked,
                                struct span *sent, uint64_t *size);
+
+/* Whether a reply that get_check_reply() accepts holds more than the range. */
+bool get_range_was_ignored(struct range asked, struct span sent, uint64_t size);
 
 /* Whether a server that dislikes some header of ours might answer so. `failure` is as in failure.h.
  */

@@ -10,9 +10,11 @@
 
 #define RECOVERY_PAUSE (5 * MILLISECOND)
 
-/* A flight's outcome is the leader's result, its method and a hash of its range. */
+/* A flight's outcome is the leader's result, its method, its checksum mode and a hash of its range.
+ */
 #define OUTCOME_RESULT 0xffU
 #define OUTCOME_OF_GET 0x100U
+#define OUTCOME_OF_CHECKSUM_MODE 0x200U
 #define OUTCOME_RANGE_SHIFT 16
 
 static const struct object *object_of(const struct lookup *lookup)
@@ -39,6 +41,7 @@ static void end_flight(struct lookup *lookup)
     if (!lookup->shared.led)
         return;
     unsigned outcome = lookup->result | (lookup->request.wants_body ? OUTCOME_OF_GET : 0) |
+                       (lookup->request.wants_checksums ? OUTCOME_OF_CHECKSUM_MODE : 0) |
                        range_hash(lookup) << OUTCOME_RANGE_SHIFT;
     singleflight_end(&lookup->shared, outcome, buffer_text(&lookup->answer));
 }
@@ -289,9 +292,11 @@ static void lead(struct singleflight *shared)
     look_on_disk(&lookup_of(shared)->pause);
 }
 
-/* An archived object refuses GET and answers HEAD, and a bad range fails only itself. */
-static bool shares_failure(const struct lookup *lookup, unsigned outcome, unsigned status)
+/* An archived object refuses GET and answers HEAD, and a bad range fails only itself. So does
+ * checksum mode, for which AWS demands further permissions. */
+static bool shares_failure(const struct lookup *lookup, unsigned outcome, struct text failure)
 {
+    unsigned status = failure_status(failure);
     /* It may date from before the other host's write, which only the cached one can show. */
     if (status == 404 && object_of(lookup)->for_peer)
         return false;
@@ -299,8 +304,8 @@ static bool shares_failure(const struct lookup *lookup, unsigned outcome, unsign
         return true;
     if (((outcome & OUTCOME_OF_GET) != 0) != lookup->request.wants_body)
         return false;
-    bool may_be_for_range = status == 400 || status == 416 || status == 501;
-    return !may_be_for_range || outcome >> OUTCOME_RANGE_SHIFT == range_hash(lookup);
+    bool may_be_for_headers = outcome & OUTCOME_OF_CHECKSUM_MODE || get_may_blame_headers(failure);
+    return !may_be_for_headers || outcome >> OUTCOME_RANGE_SHIFT == range_hash(lookup);
 }
 
 static bool take_result(struct singleflight *shared, unsigned outcome, struct text result)
@@ -313,7 +318,7 @@ static bool take_result(struct singleflight *shared, unsigned outcome, struct te
     bool failed = lookup->result == META_FETCH_FAILED;
     bool answered = lookup->result == META_FETCH_UNCACHEABLE || result.data;
     if (answered && answer_will_do(lookup) &&
-        (!failed || shares_failure(lookup, outcome, failure_status(result)))) {
+        (!failed || shares_failure(lookup, outcome, result))) {
         accept_answer(lookup);
         return true;
     }

@@ -274,6 +274,9 @@ static void on_reply(void *owner, const struct transfer_reply *reply)
     if (fetch->range_misread && !fetch->pooled && found.size > fetch->range.first)
         quirk_note(object->origin, QUIRK_FIRST_RANGE);
     fetch->range_misread = false;
+    if (fetch->form == META_FETCH_RANGE && found.size > object->policy->chunk_size &&
+        get_range_was_ignored(fetch->range, sent, found.size))
+        quirk_note(object->origin, QUIRK_RANGES);
     fetch->needs_get = !is_get && found.size == 0 && fetch->request->wants_body;
 
     if (is_get)
@@ -316,16 +319,20 @@ static void file_missing(struct meta_fetch *fetch)
 static void on_failure(struct meta_fetch *fetch, struct text failure)
 {
     unsigned status = failure_status(failure);
-    if (status == failure_status(buffer_text(&fetch->first_failure)))
+    bool repeats = status == failure_status(buffer_text(&fetch->first_failure));
+    if (repeats)
         failure = buffer_text(&fetch->first_failure);
     fetch->answer->length = 0;
     buffer_append_text(fetch->answer, failure);
     if (status == 404 && object_of(fetch)->policy->enabled)
         file_missing(fetch);
 
-    bool blames_range =
-        fetch->form == META_FETCH_RANGE && (status == 416 || get_may_blame_headers(failure));
-    bool has_body = failure_body(buffer_text(fetch->answer)).length > 0;
+    bool blames_range = fetch->form == META_FETCH_RANGE && get_may_blame_headers(failure);
+    bool lacks_body =
+        fetch->request->wants_body && failure_body(buffer_text(fetch->answer)).length == 0;
+    /* After an unusable reply to our range, only the client's own GET can show what it is due. */
+    bool head_stood_in = fetch->form == META_FETCH_HEAD && has_sent(fetch, META_FETCH_RANGE) &&
+                         lacks_body && !repeats && fetch->request->purpose != FILL_WARM;
     if (blames_range && status == 416 && fetch->request->range.kind == RANGE_NONE) {
         fetch->range_misread = true; /* unless the object is empty */
         send_request(fetch, META_FETCH_WHOLE);
@@ -333,10 +340,9 @@ static void on_failure(struct meta_fetch *fetch, struct text failure)
         fetch->range_misread = status == 416;
         buffer_append_text(&fetch->first_failure, failure);
         send_request(fetch, META_FETCH_HEAD);
-    } else if (blames_range) {
+    } else if (blames_range || head_stood_in) {
         finish(fetch, META_FETCH_UNCACHEABLE);
-    } else if (fetch->request->wants_body && !has_body &&
-               fetch->forms_sent == 1U << META_FETCH_HEAD) {
+    } else if (lacks_body && fetch->forms_sent == 1U << META_FETCH_HEAD) {
         send_request(fetch, form_with_body(fetch));
     } else {
         finish(fetch, META_FETCH_FAILED);
@@ -411,6 +417,7 @@ static void send_request(struct meta_fetch *fetch, unsigned form)
         .length = expected_length(fetch),
         .unsized = true,
         .background = fetch->request->background,
+        .rechecks = failure_status(buffer_text(&fetch->first_failure)) == 403,
         .flights = {waiter_handle_of(fetch->request->flight)},
         .pooled = fetch->pooled,
         .range = form == META_FETCH_HEAD ? NO_RANGE : fetch->range,

@@ -102,7 +102,7 @@ BREAKS = [
           "case FIELD_CONDITION:", "return true; case FIELD_CONDITION: return false;",
           "test_extensions.py::test_a_vendors_precondition_guards_a_write"),
     Break(10, "our own If-Match can fail a read", "daemon/read/fill.c",
-          "(status == 412 && fall_back(fill, FILL_RANGE)) ||", "",
+          "may_blame_form(fill, failure) &&", "false &&",
           "test_fallbacks.py::test_an_origin_that_fails_every_if_match"),
 
     Break(11, "an origin's defect is not counted", "daemon/origin/quirk.c",

@@ -5,6 +5,7 @@ import gzip
 import pytest
 
 from harness import CHUNK, MIB, noise
+from harness.origin import Reply
 from harness.signing import Caller, crc32
 
 BODY = noise(3 * CHUNK + 5)
@@ -14,6 +15,10 @@ MODE = {"x-amz-checksum-mode": "ENABLED"}
 def assert_noted(daemon, kind, finding):
     assert daemon.metric("upstream_quirks_total", kind=kind) >= 1
     assert finding in daemon.log
+
+
+def is_later(request):
+    return request.start > 0
 
 
 def checksums_of(reply):
@@ -49,6 +54,59 @@ def test_a_refused_range_is_left_out_from_then_on(origin, daemon):
     assert not [request for request in origin.seen("b") if request.range]
 
 
+@pytest.mark.parametrize("status, code", [
+    (403, "SignatureDoesNotMatch"), (412, "PreconditionFailed"), (416, "InvalidRange"),
+    (417, "ExpectationFailed"), (422, "InvalidRequest")])
+def test_a_range_may_be_refused_in_many_ways(origin, daemon, status, code):
+    origin.habit("refuses_range", status=status, code=code)
+    origin.put("a", BODY)
+    assert daemon.get("a").body == BODY
+    assert_noted(daemon, "ranges", "mishandles a Range that we added")
+
+
+def test_an_ignored_range_does_not_fetch_the_object_once_for_each_chunk(origin, daemon):
+    origin.habit("ignores_range")
+    origin.put("small", b"hello")
+    assert daemon.get("small", {"Range": "bytes=1-3"}).body == b"ell"
+    assert daemon.metric("upstream_quirks_total", kind="ranges") == 0
+    large = noise(20 * CHUNK)
+    for key in "ab":
+        origin.put(key, large)
+        assert daemon.get(key).body == large
+        assert len(origin.seen(key)) <= 2
+    assert_noted(daemon, "ranges", "mishandles a Range that we added")
+
+
+@pytest.mark.parametrize("mishandle", [
+    lambda origin: origin.ignoring_range(where=is_later),
+    lambda origin: origin.failing(status=416, code="InvalidRange", where=is_later),
+    lambda origin: origin.omitting("ETag", where=is_later),
+    lambda origin: origin.hooked(lambda *_: Reply(204), where=is_later),
+], ids=["ignored", "416", "no ETag", "204"])
+def test_a_download_that_has_begun_outlasts_a_mishandled_range(origin, start, mishandle):
+    daemon = start({"origin.fetch_concurrency": 1})
+    origin.put("a", BODY)
+    with origin.stalled("a", where=is_later) as stall:
+        mishandle(origin)
+        reply = daemon.connect().send_get("a").response()
+        stall.wait_until_reached()
+    assert reply.body == BODY
+    assert_noted(daemon, "ranges", "mishandles a Range that we added")
+
+
+@pytest.mark.parametrize("status, code", [(403, "AccessDenied"), (501, "NotImplemented")])
+def test_a_head_of_ours_does_not_give_a_get_its_error(origin, daemon, status, code):
+    origin.habit("range_without_size")
+    origin.put("a", BODY)
+    origin.failing("a", status, code, method="HEAD")
+    assert daemon.get("a").body == BODY
+
+
+def test_a_missing_key_has_its_error_code_although_ranges_are_refused(origin, daemon):
+    origin.habit("refuses_range")
+    assert [daemon.get("absent").error for _ in range(2)] == 2 * [(404, "NoSuchKey")]
+
+
 def test_a_content_range_that_ends_past_the_size(origin, daemon):
     origin.habit("range_end_past_size")
     for key in "ab":
@@ -68,8 +126,34 @@ def test_an_origin_that_fails_every_if_match(origin, daemon):
     assert not [request for request in origin.seen("b") if "If-Match" in request.headers]
 
 
-def test_checksum_mode_fails_only_the_client_that_sends_it(origin, start):
-    origin.habit("refuses_checksum_mode")
+@pytest.mark.parametrize("status, code", [
+    (400, "InvalidArgument"), (403, "AccessDenied"), (404, "NoSuchKey"), (409, "Conflict"),
+    (416, "InvalidRange")])
+def test_if_match_may_be_refused_in_many_ways(origin, daemon, status, code):
+    origin.habit("refuses_if_match", status=status, code=code)
+    origin.put("a", BODY)
+    assert daemon.get("a").body == BODY
+    assert_noted(daemon, "if_match", "fails an If-Match that holds")
+    assert daemon.metric("upstream_quirks_total", kind="ranges") == 0
+
+
+@pytest.mark.parametrize("change, status", [
+    (lambda origin: origin.failing("a", 403, "AccessDenied"), 403),
+    (lambda origin: origin.delete("a"), 404),
+    (lambda origin: origin.put("a", b"short"), 416),
+], ids=["denied", "deleted", "shortened"])
+def test_a_true_refusal_is_not_taken_for_a_quirk(origin, daemon, change, status):
+    origin.put("a", BODY)
+    assert daemon.head("a").status == 200
+    change(origin)
+    assert daemon.get("a", {"Range": f"bytes={2 * CHUNK}-"}).status == status
+    assert daemon.metrics().sum("upstream_quirks_total") == 0
+
+
+# AWS answers 403 if the key may not decrypt the checksum of an object under KMS.
+@pytest.mark.parametrize("status, code", [(400, "InvalidArgument"), (403, "AccessDenied")])
+def test_checksum_mode_fails_only_the_client_that_sends_it(origin, start, status, code):
+    origin.habit("refuses_checksum_mode", status=status, code=code)
     origin.put("a", BODY)
     daemon = start({"server.workers": 1})
     with origin.stalled("a", times=1) as stall:
@@ -77,9 +161,9 @@ def test_checksum_mode_fails_only_the_client_that_sends_it(origin, start):
         stall.wait_until_reached()
         joining = daemon.connect().send_get("a")
         assert daemon.get("other").status == 404  # by then the worker has read the one before
-    assert asking.response().error == (400, "InvalidArgument")
+    assert asking.response().error == (status, code)
     assert joining.response().body == BODY
-    assert daemon.get("a", MODE).error == (400, "InvalidArgument")
+    assert daemon.get("a", MODE).error == (status, code)
 
 
 def test_no_checksum_is_learnt_from_a_206(origin, daemon):
@@ -98,6 +182,17 @@ def test_a_head_after_a_get_has_the_checksum(origin, daemon, first):
     origin.put("a", BODY, {"x-amz-checksum-crc32": crc32(BODY)})
     assert daemon.get("a", first).body == BODY
     assert checksums_of(daemon.head("a", MODE)) == {"x-amz-checksum-crc32": crc32(BODY)}
+
+
+def test_a_revalidation_without_checksum_mode_keeps_the_versions_checksum(origin, daemon):
+    for body in (b"old", b"new"):
+        checksum = {"x-amz-checksum-crc32": crc32(body)}
+        origin.put("a", body, checksum, modified=1700000000)
+        for is_known in (False, True):
+            assert daemon.head("a", {"Cache-Control": "no-cache"}).status == 200
+            reply = daemon.head("a", MODE)
+            assert checksums_of(reply) == checksum
+            assert (reply.cache == "HIT") == is_known
 
 
 @pytest.mark.parametrize("habit, status", [(None, 416), ("suffix_of_empty_object", 200)])

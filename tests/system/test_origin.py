@@ -9,13 +9,14 @@ NOTE = noise(1000)
 
 
 def assert_right_or_refused(daemon, key, body, first=0):
-    """A reply may be a 502 or end early, but holds no wrong byte."""
+    """A reply may be a 502 or end early, but holds no wrong byte. A 200 is the whole object."""
     try:
         response = daemon.get(key, {"Range": f"bytes={first}-"} if first else None)
     except Truncated as cut:
         assert cut.received == body[first:first + len(cut.received)]
     else:
-        assert response.status == 502 or response.body == body[first:]
+        expected = body if response.status == 200 else body[first:]
+        assert response.status == 502 or response.body == expected
 
 
 # Signing. The origin checks every signature in every test.

@@ -86,7 +86,7 @@ def test_it_shows_that_the_origin_refuses_the_key(origin, start):
     daemon = start(environment={"AWS_SECRET_ACCESS_KEY": "not-the-secret"})
     assert "Refused" not in stat(daemon).stdout
     assert daemon.get("film").status == 403
-    assert figures(daemon)["origin"]["refusals"] == {"key": len(origin.requests), "forbidden": 0}
+    assert figures(daemon)["origin"]["refusals"] == {"key": 1, "forbidden": 0}
     assert "for a wrong or expired key" in stat(daemon).stdout
     origin.refusals.clear()
 
