@@ -8,6 +8,7 @@
 #include "daemon/origin/call.h"
 #include "daemon/origin/failure.h"
 #include "daemon/process/process.h"
+#include "daemon/read/get.h"
 #include "http/conditions.h"
 #include "io/digest.h"
 #include "io/list.h"
@@ -39,7 +40,11 @@ struct probe {
     micros asked, lifetime;
     uint64_t stamp;
     bool may_be_stale;
-    struct call *call; /* NULL for a HEAD, which has no body to cut off */
+
+    struct object object; /* its key is empty for a listing */
+    struct buffer lines, query;
+    bool is_head, has_range;
+    struct call *call;
 };
 
 static struct list shared = LIST_INIT(shared);
@@ -109,6 +114,9 @@ static void finish(struct probe *probe, bool accepted)
     }
     buffer_free(&probe->key);
     buffer_free(&probe->answer);
+    buffer_free(&probe->lines);
+    buffer_free(&probe->query);
+    object_free(&probe->object);
     free(probe);
 }
 
@@ -134,7 +142,7 @@ static void on_reply(void *owner, const struct transfer_reply *reply)
             text_equal_nocase(field.name, TEXT("vary")))
             headers_write(&probe->answer, field.name, field.value);
     }
-    if (probe->call && reply->length > DRAINED_MAX) {
+    if (!probe->is_head && reply->length > DRAINED_MAX) {
         call_cancel(probe->call);
         accept_answer(probe);
     }
@@ -146,51 +154,63 @@ static bool on_data(void *owner, struct text data)
     return true;
 }
 
+static void send_probe(struct probe *probe);
+
+/* An empty object has no first byte, and some origins refuse every range. */
 static void on_done(void *owner, struct text failure)
 {
     struct probe *probe = owner;
     if (failure.length == 0) {
         accept_answer(probe);
-        return;
+    } else if (probe->has_range && get_may_blame_headers(failure)) {
+        probe->has_range = false;
+        send_probe(probe);
+    } else {
+        finish(probe, failure_is_transient(failure) && probe->may_be_stale &&
+                          find_answer(buffer_text(&probe->key), probe->scope, probe->lifetime,
+                                      &probe->answer));
     }
-    finish(probe, failure_is_transient(failure) && probe->may_be_stale &&
-                      find_answer(buffer_text(&probe->key), probe->scope, probe->lifetime,
-                                  &probe->answer));
+}
+
+static void send_probe(struct probe *probe)
+{
+    static const struct call_events events = {.reply = on_reply, .data = on_data, .done = on_done};
+    const struct object *object = &probe->object;
+    struct buffer lines = {0};
+    buffer_append_text(&lines, buffer_text(&probe->lines));
+    if (probe->has_range)
+        headers_write(&lines, TEXT("Range"), TEXT("bytes=0-0"));
+    struct call_request request = {
+        .origin = object->origin,
+        .method = probe->is_head ? "HEAD" : "GET",
+        .bucket = object->bucket,
+        .key = object->key,
+        .query = buffer_text(&probe->query),
+        .headers = buffer_text(&lines),
+        .counter = !object->key.length ? COUNTER_ORIGIN_LIST
+                   : probe->is_head    ? COUNTER_ORIGIN_HEAD
+                                       : COUNTER_ORIGIN_GET,
+    };
+    probe->call = call_start(&request, &events, probe);
+    buffer_free(&lines);
 }
 
 /* It names what the client does, since the origin may let us read nothing else. */
-static void send_probe(struct probe *probe, const struct question *question,
-                       const struct target *target, bool requester_pays)
+static void write_request(struct probe *probe, const struct question *question,
+                          const struct target *target, bool requester_pays)
 {
-    static const struct call_events events = {.reply = on_reply, .data = on_data, .done = on_done};
-    bool is_listing = target->key.length == 0, is_head = strcmp(question->method, "HEAD") == 0;
-    struct buffer lines = {0}, query = {0};
-    buffer_append_text(&lines, question->lines);
+    bool is_listing = target->key.length == 0;
+    object_set(&probe->object, target->origin, target->bucket, target->key, TEXT(""));
+    probe->is_head = strcmp(question->method, "HEAD") == 0;
+    probe->has_range = !is_listing && !probe->is_head;
+    buffer_append_text(&probe->lines, question->lines);
     if (requester_pays)
-        headers_write(&lines, TEXT("x-amz-request-payer"), TEXT("requester"));
+        headers_write(&probe->lines, TEXT("x-amz-request-payer"), TEXT("requester"));
     if (is_listing)
-        uri_query_append(&query, TEXT("max-keys"), TEXT("1"));
-    else if (!is_head)
-        headers_write(&lines, TEXT("Range"), TEXT("bytes=0-0"));
+        uri_query_append(&probe->query, TEXT("max-keys"), TEXT("1"));
     struct text name = is_listing ? TEXT("prefix") : TEXT("versionId");
     if (uri_query_find(&target->query, name).length)
-        uri_query_append(&query, name, uri_query_find(&target->query, name));
-
-    struct call_request request = {
-        .origin = target->origin,
-        .method = question->method,
-        .bucket = target->bucket,
-        .key = target->key,
-        .query = buffer_text(&query),
-        .headers = buffer_text(&lines),
-        .counter = is_listing ? COUNTER_ORIGIN_LIST
-                   : is_head  ? COUNTER_ORIGIN_HEAD
-                              : COUNTER_ORIGIN_GET,
-    };
-    struct call *call = call_start(&request, &events, probe);
-    probe->call = is_head ? NULL : call;
-    buffer_free(&lines);
-    buffer_free(&query);
+        uri_query_append(&probe->query, name, uri_query_find(&target->query, name));
 }
 
 static struct probe *find_probe(const struct question *question)
@@ -228,7 +248,8 @@ void bucket_rules_ask(struct exchange *exchange, const struct target *target, bo
     struct probe *probe = question.revalidate ? NULL : find_probe(&question);
     if (!probe) {
         probe = new_probe(&question);
-        send_probe(probe, &question, target, requester_pays);
+        write_request(probe, &question, target, requester_pays);
+        send_probe(probe);
     }
     struct asker *asker = base_zeroed(sizeof *asker);
     asker->exchange = exchange;

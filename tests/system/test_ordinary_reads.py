@@ -63,6 +63,20 @@ def test_readers_share_one_question_about_their_origin(origin, start):
     assert len(origin.requests) == 1
 
 
+@pytest.mark.parametrize("body, habit", [(b"", None), (b"content", "refuses_range")])
+def test_a_read_with_origin_hits_although_a_range_is_refused(origin, daemon, body, habit):
+    origin.habit("cors")
+    if habit:
+        origin.habit(habit)
+    origin.put("a", body)
+    assert daemon.get("a", APP).body == body
+    daemon.wait_until_stored(1 if body else 0)
+    origin.forget()
+    reply = daemon.get("a", APP)
+    assert (reply.body, reply.cache, origin.requests) == (body, "HIT", [])
+    assert reply.headers["Access-Control-Allow-Origin"] == APP["Origin"]
+
+
 def test_an_expected_owner_hits_only_once_the_origin_has_accepted_it(origin, daemon):
     origin.habit("bucket_owner", account="1")
     origin.put("a", b"content")
