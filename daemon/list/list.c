@@ -103,12 +103,16 @@ void list_relay(struct exchange *exchange, const struct target *target,
     target_free(&rewritten);
 }
 
-/* Origins disagree on whether a common prefix is listed when the marker lies inside it. */
-static bool starts_inside_common_prefix(const struct listing_scope *scope)
+/* Origins disagree on whether a common prefix is listed when the start lies in it. A marker or a
+ * token that is just that prefix continues from a page that ended with it. */
+static bool starts_in_common_prefix(const struct list_query *query)
 {
+    const struct listing_scope *scope = &query->id.scope;
+    if (!text_starts_with(scope->after, scope->prefix))
+        return false;
     struct text common = listing_roll_up(scope, scope->after);
-    return text_starts_with(scope->after, scope->prefix) && common.data &&
-           common.length < scope->after.length;
+    bool may_continue = !query->request.is_v2 || query->request.token.data;
+    return common.data && (common.length < scope->after.length || !may_continue);
 }
 
 /* Where the origin mishandles what the client itself has sent, the client gets the origin's answer.
@@ -157,8 +161,7 @@ static bool parse_query(struct list_query *query, struct exchange *exchange,
     query->id = (struct list_key){target->origin, target->bucket,
                                   listing_request_scope(&query->request), false};
     query->policy = settings_policy(process.settings, target->bucket, query->request.prefix);
-    return query->policy->enabled && !starts_inside_common_prefix(&query->id.scope) &&
-           !meets_quirk(query) &&
+    return query->policy->enabled && !starts_in_common_prefix(query) && !meets_quirk(query) &&
            parse_attributes(&exchange->request.headers, &query->id.with_restore_status);
 }
 

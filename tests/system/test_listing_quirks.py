@@ -13,6 +13,14 @@ class IgnoresMarker(Habit):
         return answer(request.changed(query={"marker": None}))
 
 
+class RepeatsFolder(Habit):
+    """As s3rver does: it rolls up the keys that follow the start, and drops no common prefix."""
+
+    def perform(self, request, answer):
+        start = request.query.get("start-after")
+        return answer(request.changed(query={"start-after": start and start + " "}))
+
+
 class EchoesRawPrefix(Habit):
     """As RGW does."""
 
@@ -68,6 +76,15 @@ def test_a_client_that_sends_start_after_gets_the_origins_answer(origin, daemon)
         found = page(daemon, prefix="d/", start_after=keys[2])
         assert (found.cache, found.names) == ("BYPASS", keys)
     assert page(daemon, v2=False, prefix="d/", marker=keys[2]).names == keys[3:]
+
+
+@pytest.mark.parametrize("habits, expected", [([], ["e"]), ([RepeatsFolder], ["d/", "e"])])
+def test_the_origin_decides_whether_a_folder_follows_its_own_name(origin, daemon, habits, expected):
+    for habit in habits:
+        origin.habit(habit)
+    fill(origin, ["d/a", "e"])
+    assert names(daemon, delimiter="/", max_keys=1) == ["d/", "e"]
+    assert sorted(page(daemon, delimiter="/", start_after="d/").names) == expected
 
 
 def test_our_token_is_refused_where_relaying_it_would_repeat_keys(origin, daemon):

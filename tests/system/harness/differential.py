@@ -40,8 +40,8 @@ NOT_MODIFIED_HEADERS = re.compile("etag|access-control-")
 PAGE_FIELDS = {"IsTruncated", "KeyCount", "ContinuationToken", "NextContinuationToken",
                "NextMarker"}
 # 5. How a name is escaped under encoding-type=url, in the fields that the SDKs decode. They leave
-#    the Prefix of a V1 listing as it is. RGW forgets to escape the marker that it echoes, and the
-#    daemon does not.
+#    the Prefix of a V1 listing as it is. RGW forgets to escape markers, so that a client which
+#    decodes "a+b" gets that key twice. The daemon escapes them, unless it relays the listing.
 DECODED_FIELDS = {"Key", "Prefix", "Delimiter", "Marker", "NextMarker", "StartAfter"}
 # 6. Between twins, the values of names, times and ids.
 TWIN_FIELDS = {"last-modified", "x-amz-version-id", "x-amz-copy-source-version-id",
@@ -51,7 +51,7 @@ TWIN_FIELDS = {"last-modified", "x-amz-version-id", "x-amz-copy-source-version-i
 # 8. Where the origin has a defect, the daemon may give what the origin would without it. A request
 #    with this header asks the scripted origin for that.
 WITHOUT_DEFECT = "x-test-without-defect"
-# 9. A listing whose pages never end at the origin, as at RGW after a marker with a plus sign.
+# 9. A listing whose pages never end at the origin.
 # 10. The daemon writes a listing itself, without the headers that MinIO puts on every reply.
 SERVER_HEADERS = {"accept-ranges", "strict-transport-security", "vary", "x-content-type-options",
                   "x-xss-protection"}
@@ -160,6 +160,16 @@ def decoded(value, name=None):
     if isinstance(value, tuple):
         return tuple((key, decoded(each, key)) for key, each in value)
     return unquote_plus(value) if name in DECODED_FIELDS else value
+
+
+def unescaped_markers(page, parameters):
+    """The fields of an encoded page that hold a name as it is."""
+    names = [unquote_plus(dict(entry)[field])
+             for kind, field in [("Contents", "Key"), ("CommonPrefixes", "Prefix")]
+             for entry in page.get(kind, [])]
+    meant = {"Marker": parameters.get("marker"), "StartAfter": parameters.get("start-after"),
+             "NextMarker": max(names, default=None)}
+    return [field for field, name in meant.items() if page.get(field) == [name]]
 
 
 def is_excused(name, through, direct):
@@ -383,6 +393,8 @@ class Comparison:
             **self.some_of({"start-after" if v2 else "marker": choice([self.key, "d/b"])})}
         if parameters["delimiter"] and not self.plan.pages_folders:
             parameters["max-keys"] = None
+            if parameters.get("marker", "").endswith(parameters["delimiter"]):
+                del parameters["marker"]  # as if it asked for a second page
         if not self.plan.starts_anywhere and \
                 not parameters.get("marker", "").startswith(parameters["prefix"] or ""):
             parameters.pop("marker", None)
@@ -408,11 +420,9 @@ class Comparison:
             reply = self.send(way, "GET", query_of({**parameters, **following}), headers)
             page = outcome(reply, "GET", is_document=True)
             if page.pop("EncodingType", None):
-                as_it_is = () if parameters["list-type"] else ("Prefix",)
-                as_it_is += tuple(name for name, sent in [("Marker", "marker"),
-                                                          ("StartAfter", "start-after")]
-                                  if way is not self.through and
-                                  page.get(name) == [parameters.get(sent)])
+                as_it_is = [] if parameters["list-type"] else ["Prefix"]
+                if reply.cache in (None, "BYPASS"):
+                    as_it_is += unescaped_markers(page, parameters)
                 page = {name: value if name in as_it_is else decoded(value, name)
                         for name, value in page.items()}
             pages.append(page)
