@@ -67,6 +67,11 @@ bool checked_is_near(const struct checked *checked, struct place place, uint32_t
     return false;
 }
 
+void checked_prefetch(const struct checked *checked, struct place place)
+{
+    __builtin_prefetch(&checked->cells[region_cell(checked, place.file, place.offset / REGION)]);
+}
+
 void checked_forget(struct checked *checked, struct place place, uint32_t length)
 {
     add_to_regions(checked, place, length, ONE_LOAD);

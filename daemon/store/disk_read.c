@@ -92,18 +92,8 @@ static uint32_t direct_length(const struct disk_read_part *part)
     return roundup(part->offset % DIRECT_UNIT + part->length, DIRECT_UNIT);
 }
 
-/* Even RWF_NOWAIT makes the kernel read the device, and it succeeds if that is quick enough. Small
- * hits must not keep writing to the shared table, so they do only where it has checks to cancel. */
-static void cancel_checks_near(const struct disk_read_part *part)
-{
-    if (part->read->way == DISK_READ_TRY &&
-        checked_is_near(segment.checked, place_of(part), part->length))
-        checked_forget(segment.checked, place_of(part), part->length);
-}
-
 static void submit_part(struct disk_read *read, struct disk_read_part *part)
 {
-    cancel_checks_near(part);
     if (loads_pages(part))
         checked_begin_io(segment.checked, place_of(part), part->length);
     int fd = is_direct(part) ? file_ref_direct_fd(&read->file) : file_ref_fd(&read->file);
@@ -111,12 +101,10 @@ static void submit_part(struct disk_read *read, struct disk_read_part *part)
     io_uring_prep_read(entry, fd, part->data - lead_of(part),
                        is_direct(part) ? direct_length(part) : part->length,
                        part->offset - lead_of(part));
-    if (read->way == DISK_READ_TRY)
-        entry->rw_flags = RWF_NOWAIT;
-    else if (!is_direct(part) && file_ref_may_be_locked(&read->file))
+    if (!is_direct(part) && file_ref_may_be_locked(&read->file))
         entry->flags |= IOSQE_ASYNC; /* or else the loop itself would wait for the lock */
     if (read->way != DISK_READ_RESIDENT)
-        testing_stall("read_hang", entry, read->way == DISK_READ_TRY ? 0 : 2);
+        testing_stall("read_hang", entry, 2);
     if (read->way == DISK_READ_THREAD && part == read->parts)
         entry->flags |= IOSQE_ASYNC; /* or else the loop itself would find the pages and copy */
     if (read->may_take_thread && part == read->parts)
@@ -137,8 +125,7 @@ static void submit(struct disk_read *read)
         read->way == DISK_READ_THREAD ||
         (read->way == DISK_READ_DIRECT && read->parts[0].length > DISK_READ_SHORT);
     threads_taken[dir] += read->may_take_thread;
-    if (read->way != DISK_READ_TRY)
-        timer_start(&read->deadline, process.settings->cache.read_timeout, on_deadline);
+    timer_start(&read->deadline, process.settings->cache.read_timeout, on_deadline);
     for (size_t i = 0; i < part_count(read); i++)
         submit_part(read, &read->parts[i]);
 }
@@ -155,18 +142,6 @@ static void count_device_read(const struct disk_read *read)
 static void on_parts_ended(struct disk_read *read)
 {
     unsigned dir = place_dir(read->handle);
-    bool whole = true;
-    for (size_t i = 0; i < part_count(read); i++)
-        whole &= read->parts[i].received == read->parts[i].length;
-    if (read->way == DISK_READ_TRY && !whole) {
-        if (read->error == EOPNOTSUPP)
-            file_ref_note_always_waits(&read->file);
-        else
-            file_ref_note_miss(&read->file);
-        read->way = DISK_READ_DEVICE;
-        submit(read);
-        return;
-    }
     timer_stop(&read->deadline);
     threads_taken[dir] -= read->may_take_thread;
     if (read->way == DISK_READ_DIRECT && read->error == EINVAL && read->done) {
@@ -195,9 +170,44 @@ static void on_part(struct ring_op *op, int result)
         read->error = -result;
     if (loads_pages(part))
         checked_end_io(segment.checked, place_of(part), part->length);
-    cancel_checks_near(part);
     if (!is_pending(read))
         on_parts_ended(read);
+}
+
+/* Even RWF_NOWAIT makes the kernel read the device, and it succeeds if that is quick enough. Small
+ * hits must not keep writing to the shared table, so they do only where it has checks to cancel. */
+static void cancel_checks_near(const struct disk_read_part *part)
+{
+    if (checked_is_near(segment.checked, place_of(part), part->length))
+        checked_forget(segment.checked, place_of(part), part->length);
+}
+
+static bool try_part(struct disk_read *read, struct disk_read_part *part)
+{
+    struct iovec memory = {part->data, part->length};
+    cancel_checks_near(part);
+    ssize_t result = preadv2(file_ref_fd(&read->file), &memory, 1, part->offset, RWF_NOWAIT);
+    if (result < 0 && errno == EOPNOTSUPP)
+        file_ref_note_always_waits(&read->file);
+    cancel_checks_near(part);
+    part->received = (uint32_t)MAX(result, 0);
+    return part->received == part->length && !testing_flag("read_hang");
+}
+
+/* Not through the ring: this way the owner checks the bytes while they are in the CPU's cache. */
+static void try_page_cache(struct task *task)
+{
+    struct disk_read *read = CONTAINER_OF(task, struct disk_read, task);
+    bool whole = true;
+    for (size_t i = 0; i < part_count(read) && whole; i++)
+        whole = try_part(read, &read->parts[i]);
+    if (whole) {
+        read->done(read->owner);
+        return;
+    }
+    file_ref_note_miss(&read->file);
+    read->way = DISK_READ_DEVICE;
+    submit(read);
 }
 
 struct disk_read *disk_read_start(const struct file_ref *file, file_handle handle,
@@ -218,6 +228,12 @@ struct disk_read *disk_read_start(const struct file_ref *file, file_handle handl
                                                  .read = read};
     if (way == DISK_READ_DIRECT)
         read->parts[0].data += -(uintptr_t)read->memory % DIRECT_UNIT + lead_of(read->parts);
-    submit(read);
+    if (way == DISK_READ_TRY) {
+        for (size_t i = 0; i < part_count(read); i++)
+            checked_prefetch(segment.checked, place_of(&read->parts[i]));
+        ring_defer(&read->task, try_page_cache);
+    } else {
+        submit(read);
+    }
     return read;
 }
