@@ -2,6 +2,8 @@
 
 #include <xxhash.h>
 
+#include "http/s3/signature.h"
+
 /* A token is this mark, a checksum of the name, and the name, both in hex. Some origins use a bare
  * key as their token, and the checksum tells ours even from a key that starts with the mark. */
 #define TOKEN_MARK "oc1-"
@@ -41,21 +43,7 @@ static struct text read_token(struct text token, char name[URI_KEY_MAX])
 
 static bool is_ignored(struct text name)
 {
-    static const char *const names[] = {
-        "x-id",
-        "X-Amz-Algorithm",
-        "X-Amz-Credential",
-        "X-Amz-Date",
-        "X-Amz-Expires",
-        "X-Amz-Signature",
-        "X-Amz-SignedHeaders",
-        "X-Amz-Security-Token",
-        "X-Amz-Content-Sha256",
-    };
-    for (size_t i = 0; i < COUNT_OF(names); i++)
-        if (text_equal(name, text_of(names[i])))
-            return true;
-    return false;
+    return text_equal(name, TEXT("x-id")) || signature_owns_parameter(name);
 }
 
 /* Finds parameters, and counts them: one that was never taken is unknown or repeated. */

@@ -65,6 +65,13 @@ def test_presigned_urls_upload_and_hit(origin, daemon):
     assert daemon.request("GET", link(s3, "get_object", "a", -5)).error == (403, "AccessDenied")
 
 
+def test_a_presigned_listing_hits(origin, daemon):
+    url = urlsplit(client(daemon, origin).generate_presigned_url("list_objects",
+                                                                 {"Bucket": "bucket"}))
+    replies = [daemon.request("GET", f"{url.path}?{url.query}") for _ in range(2)]
+    assert [(reply.status, reply.cache) for reply in replies] == [(200, "MISS"), (200, "HIT")]
+
+
 @pytest.mark.parametrize("addition", [
     "acl", "retention", "legal-hold", "attributes", "versionId=1", "x-amz-acl=public-read",
     "annotation", "generation=1", "x-goog-acl=public-read", "x-amz-copy-source=bucket/b",
