@@ -129,8 +129,9 @@ def test_s3rver(compare, tmp_path):
     with s3rver(tmp_path) as server:
         server.s3.create_bucket(Bucket="twin")
         # It reads bytes=-N as 0-N and bytes=0-0 as 0-, and never ends a range of an empty object.
-        # The pages of a listing with a delimiter repeat entries.
-        plan = Plan(odd=True, streams=False, pages_folders=False,
+        # The pages of a listing with a delimiter repeat entries. Two deletes of one batch may race
+        # to remove their empty directory.
+        plan = Plan(odd=True, streams=False, pages_folders=False, batch_size=1,
                     sizes=[size for size in SIZES if size],
                     ranges=[span for span in RANGES if span[0] != "-" and span != "0-0"])
         compare("s3rver", server, "twin", plan, 3 * STEPS)

@@ -55,7 +55,8 @@ WITHOUT_DEFECT = "x-test-without-defect"
 # 10. The daemon writes a listing itself, without the headers that MinIO puts on every reply.
 SERVER_HEADERS = {"accept-ranges", "strict-transport-security", "vary", "x-content-type-options",
                   "x-xss-protection"}
-# 11. A 412 may lack the version id that MinIO's has.
+# 11. A 404 that comes from a listing names no delete marker. The daemon makes none once it has
+#     seen a marker in the bucket, so each restart is followed by a delete.
 
 KEYS = ["a", "d/", "d/a b", "d/a+b", "d/e/f", "d-é%2F&<'", "line\nfeed"]
 SIZES = [0, 5, 5, 100, CHUNK, CHUNK + 1, 2 * CHUNK + 7, 5 * CHUNK]
@@ -90,6 +91,7 @@ class Plan:
     page_sizes: tuple = (0, 1, 2, 3)
     delimiters: tuple = ("/", "/", "/", "a")
     starts_anywhere: bool = True  # whether a marker may lie outside the prefix
+    batch_size: int = 2  # of DeleteObjects
     streams: bool = True  # whether the origin takes aws-chunked bodies
     part_size: int = 100  # of a part before the last
     versioned: bool = False
@@ -179,8 +181,6 @@ def is_excused(name, through, direct):
         return direct["status"] == 304 and name not in direct
     if name.startswith("x-amz-checksum-"):
         return "content-range" in direct and name not in through and "by part" not in direct
-    if name == "x-amz-version-id":
-        return direct["status"] == 412 and name not in through
     if name in SERVER_HEADERS:
         return "Contents" in direct and name not in through
     return name == "overfull" and direct.get(name)
@@ -541,7 +541,7 @@ class Comparison:
                    lambda way: outcome(self.send(way, "DELETE", self.path()), "DELETE"))
 
     def delete_batch(self):
-        keys = self.random.sample(self.plan.keys, 2)
+        keys = self.random.sample(self.plan.keys, self.plan.batch_size)
         body = batch_of(*map(escape, keys))
         headers = {"Content-MD5": base64.b64encode(hashlib.md5(body).digest()).decode()}
         self.write(("DeleteObjects", keys), lambda way: outcome(
@@ -558,3 +558,5 @@ class Comparison:
 
     def restart(self):
         self.through = self.through._replace(endpoint=self.daemon.restart().endpoint)
+        if self.plan.versioned:
+            self.delete()

@@ -213,8 +213,10 @@ class Operations:
         batch, deleted = parse_xml(request), []
         for entry in batch.iterfind("{*}Object"):
             key, version_id = entry.findtext("{*}Key"), entry.findtext("{*}VersionId")
-            bucket.delete(key, version_id)
-            deleted.append(("Deleted", [("Key", key), ("VersionId", version_id)]))
+            marker = bucket.delete(key, version_id)
+            deleted.append(("Deleted", [("Key", key), ("VersionId", version_id),
+                                        ("DeleteMarker", marker and True),
+                                        ("DeleteMarkerVersionId", marker and marker.id)]))
         return document("DeleteResult", [] if batch.findtext("{*}Quiet") == "true" else deleted)
 
     # Multipart uploads. Parts may be of any size.
