@@ -185,9 +185,14 @@ static void start_sending(struct exchange *exchange, exchange_callback *done)
     exchange->on_sent = done;
 }
 
+bool exchange_borrows(const struct exchange *exchange, struct text body)
+{
+    return exchange->framing == FRAMING_LENGTH && body.length > JOINED_BODY_MAX;
+}
+
 void exchange_send(struct exchange *exchange, struct text body, exchange_callback *done)
 {
-    if (exchange->framing == FRAMING_LENGTH && body.length > JOINED_BODY_MAX) {
+    if (exchange_borrows(exchange, body)) {
         count_body(exchange, body.length);
     } else {
         exchange_write(exchange, body);

@@ -67,6 +67,9 @@ void exchange_write(struct exchange *exchange, struct text body);
 /* Sends `reply`, then `body`, which may be empty and must stay valid until the callback. */
 void exchange_send(struct exchange *exchange, struct text body, exchange_callback *done);
 
+/* False if exchange_send() copies this body, so that it need not last until `done`. */
+bool exchange_borrows(const struct exchange *exchange, struct text body);
+
 /* Sends `reply`, then up to `length` bytes of a file from the page cache, without copying them.
  * Returns at once with the number of file bytes sent, or -1 on a file error. The callback runs when
  * more can be sent. */

@@ -177,6 +177,12 @@ bool metadata_swap(struct metadata *store, struct text key, uint64_t serial,
     return replace(address_of(store, key), entry, value, PUT_SWAP);
 }
 
+void metadata_prefetch(struct metadata *store, struct text key)
+{
+    struct address address = address_of(store, key);
+    metadata_shard_prefetch(address.shard, address.key);
+}
+
 /* Safe without the lock, though then the result may be nonsense. */
 static bool copy_out(struct address address, struct metadata_record *record, struct buffer *value)
 {

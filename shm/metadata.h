@@ -72,6 +72,9 @@ bool metadata_get(struct metadata *store, struct text key, struct metadata_entry
 bool metadata_peek(struct metadata *store, struct text key, struct metadata_entry *entry,
                    struct buffer *value);
 
+/* Makes a lookup cheaper, if there is other work to do first. */
+void metadata_prefetch(struct metadata *store, struct text key);
+
 void metadata_remove(struct metadata *store, struct text key);
 
 /* About half a shard, and a shard is about 32 MiB or the whole store. */

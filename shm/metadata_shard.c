@@ -132,10 +132,25 @@ static bool has_key(struct metadata_shard *shard, uint32_t cell, struct metadata
     return true;
 }
 
+/* An object's entry takes about three cells, which are often neighbours. */
+static void prefetch_entry(struct metadata_shard *shard, uint32_t cell)
+{
+    const char *start = (const char *)metadata_shard_record(shard, cell);
+    __builtin_prefetch(link_of(shard, cell));
+    for (size_t at = METADATA_LINE; at < 3 * METADATA_CELL; at += METADATA_LINE)
+        __builtin_prefetch(start + at);
+}
+
+void metadata_shard_prefetch(struct metadata_shard *shard, struct metadata_key key)
+{
+    __builtin_prefetch(bucket_of(shard, key.hash));
+}
+
 uint32_t metadata_shard_find(struct metadata_shard *shard, struct metadata_key key)
 {
     uint32_t cell = follow(shard, bucket_of(shard, key.hash));
     for (uint32_t steps = 0; cell && steps < shard->layout.max_entries; steps++) {
+        prefetch_entry(shard, cell);
         if (has_key(shard, cell, key))
             return cell;
         cell = follow(shard, &metadata_shard_record(shard, cell)->next_in_bucket);

@@ -88,6 +88,7 @@ void metadata_shard_lock(struct metadata_shard *shard);
 
 /* Optimistic. The entry with that key, or 0. */
 uint32_t metadata_shard_find(struct metadata_shard *shard, struct metadata_key key);
+void metadata_shard_prefetch(struct metadata_shard *shard, struct metadata_key key);
 
 /* Optimistic. Appends `length` bytes of an entry, from `offset` bytes after its record. */
 void metadata_shard_read(struct metadata_shard *shard, uint32_t cell, size_t offset, size_t length,

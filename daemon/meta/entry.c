@@ -27,6 +27,11 @@ bool entry_peek(struct text key, struct metadata_entry *entry, struct buffer *va
     return metadata_peek(segment.metadata, key, entry, value);
 }
 
+void entry_prefetch(struct text key)
+{
+    metadata_prefetch(segment.metadata, key);
+}
+
 void entry_remove(struct text key)
 {
     metadata_remove(segment.metadata, key);

@@ -8,6 +8,7 @@ bool entry_refresh(struct text key, struct metadata_entry *entry, struct text va
 bool entry_swap(struct text key, uint64_t serial, struct metadata_entry *entry, struct text value);
 bool entry_get(struct text key, struct metadata_entry *entry, struct buffer *value);
 bool entry_peek(struct text key, struct metadata_entry *entry, struct buffer *value);
+void entry_prefetch(struct text key);
 void entry_remove(struct text key);
 size_t entry_value_max(void);
 size_t entry_sweep(micros deadline, size_t limit);

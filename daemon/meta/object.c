@@ -1,5 +1,6 @@
 #include "daemon/meta/object.h"
 
+#include "daemon/meta/entry.h"
 #include "daemon/meta/generation.h"
 #include "daemon/process/process.h"
 #include "daemon/report/account.h"
@@ -34,6 +35,7 @@ static void set(struct object *object, const struct origin_settings *origin, str
     buffer_append_text(name, key);
 
     struct text whole = buffer_text(name);
+    entry_prefetch(whole);
     object_set_account(object, NULL);
     settings_release(object->origin);
     object->origin = settings_hold(origin);

@@ -80,6 +80,9 @@ static void on_read(struct reader *reader)
     struct body *body = CONTAINER_OF(reader, struct body, reader);
     if (!reader->failure) {
         send_bytes(body, reader->result);
+        /* The next hit then reads into memory that is still in the CPU's cache. */
+        if (!exchange_borrows(body->exchange, reader->result))
+            reader_release_result(reader);
         return;
     }
     if (reader->failure == READER_NOT_RESIDENT)
