@@ -53,6 +53,7 @@ static size_t lay_out(char *base, const struct segment_plan *plan)
     segment.index = carve(base, &used, index_size(index_entries(plan->capacity)));
     segment.hints = carve(base, &used, hints_size(plan->capacity, index_entries(plan->capacity)));
     segment.checked = carve(base, &used, checked_size(resident_bytes(plan->capacity)));
+    segment.checksums = carve(base, &used, checksum_cache_size(resident_bytes(plan->capacity)));
     segment.rereads = carve(base, &used, rereads_size(resident_bytes(plan->capacity)));
     segment.admission = carve(base, &used, admission_size());
     segment.sizing = carve(base, &used, sizeof *segment.sizing);
@@ -131,6 +132,7 @@ bool segment_create(const struct segment_plan *plan)
     index_init(segment.index, index_entries(plan->capacity), base_random());
     hints_init(segment.hints, plan->capacity, index_entries(plan->capacity), base_random());
     checked_init(segment.checked, resident_bytes(plan->capacity));
+    checksum_cache_init(segment.checksums, resident_bytes(plan->capacity));
     rereads_init(segment.rereads, resident_bytes(plan->capacity));
     admission_init(segment.admission, plan->capacity, base_random());
     sizing_init(segment.sizing);

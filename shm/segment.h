@@ -12,6 +12,7 @@
 #include "shm/bus.h"
 #include "shm/catalog.h"
 #include "shm/checked.h"
+#include "shm/checksum_cache.h"
 #include "shm/counters.h"
 #include "shm/departures.h"
 #include "shm/fleet.h"
@@ -54,6 +55,7 @@ struct segment {
     struct index *index;
     struct hints *hints;
     struct checked *checked;
+    struct checksum_cache *checksums;
     struct rereads *rereads;
     struct admission *admission;
     struct sizing *sizing;

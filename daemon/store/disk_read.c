@@ -195,19 +195,14 @@ static bool try_part(struct disk_read *read, struct disk_read_part *part)
 }
 
 /* Not through the ring: this way the owner checks the bytes while they are in the CPU's cache. */
-static void try_page_cache(struct task *task)
+static void try_page_cache(struct disk_read *read)
 {
-    struct disk_read *read = CONTAINER_OF(task, struct disk_read, task);
-    bool whole = true;
-    for (size_t i = 0; i < part_count(read) && whole; i++)
-        whole = try_part(read, &read->parts[i]);
-    if (whole) {
-        read->done(read->owner);
-        return;
+    for (size_t i = 0; i < part_count(read) && read->way == DISK_READ_TRY; i++) {
+        if (!try_part(read, &read->parts[i])) {
+            file_ref_note_miss(&read->file);
+            read->way = DISK_READ_DEVICE;
+        }
     }
-    file_ref_note_miss(&read->file);
-    read->way = DISK_READ_DEVICE;
-    submit(read);
 }
 
 struct disk_read *disk_read_start(const struct file_ref *file, file_handle handle,
@@ -228,12 +223,8 @@ struct disk_read *disk_read_start(const struct file_ref *file, file_handle handl
                                                  .read = read};
     if (way == DISK_READ_DIRECT)
         read->parts[0].data += -(uintptr_t)read->memory % DIRECT_UNIT + lead_of(read->parts);
-    if (way == DISK_READ_TRY) {
-        for (size_t i = 0; i < part_count(read); i++)
-            checked_prefetch(segment.checked, place_of(&read->parts[i]));
-        ring_defer(&read->task, try_page_cache);
-    } else {
+    try_page_cache(read);
+    if (!disk_read_ended_at_once(read))
         submit(read);
-    }
     return read;
 }

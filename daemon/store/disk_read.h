@@ -10,9 +10,8 @@
 #include "io/timer.h"
 
 #define DISK_READ_PARTS 2
-#define DISK_READ_SHORT                                                      \
-    (68 * KIB) /* a longer read from the device needs disk_read_has_thread() \
-                */
+/* A longer read from the device needs disk_read_has_thread(). */
+#define DISK_READ_SHORT (68 * KIB)
 
 enum disk_read_way {
     DISK_READ_RESIDENT, /* the caller has just found the pages in memory */
@@ -52,11 +51,16 @@ struct disk_read {
 bool disk_read_has_thread(unsigned dir);
 bool disk_read_has_memory(uint32_t size);
 
-/* `file` is open, and `parts` have their offsets and lengths. `done` runs once, and never inside
- * this call. */
+/* `file` is open, and `parts` have their offsets and lengths. `done` runs once and later, unless
+ * disk_read_ended_at_once(). */
 struct disk_read *disk_read_start(const struct file_ref *file, file_handle handle,
                                   const struct disk_read_part parts[DISK_READ_PARTS],
                                   enum disk_read_way way, void (*done)(void *owner), void *owner);
 
-/* In or after `done`. */
+static inline bool disk_read_ended_at_once(const struct disk_read *read)
+{
+    return read->way == DISK_READ_TRY;
+}
+
+/* In or after `done`, or if it ended at once. */
 void disk_read_free(struct disk_read *read);

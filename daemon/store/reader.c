@@ -88,6 +88,12 @@ static void on_open_late(struct timer *timer)
     finish(reader, TEXT_NONE);
 }
 
+static void on_open(struct task *task)
+{
+    struct reader *reader = CONTAINER_OF(task, struct reader, task);
+    reader->submit(reader);
+}
+
 static void open_and_submit(struct file_ref *file)
 {
     struct reader *reader = CONTAINER_OF(file, struct reader, file);
@@ -95,7 +101,7 @@ static void open_and_submit(struct file_ref *file)
     timer_stop(&reader->open_deadline);
     if (state == FILE_REF_OPEN) {
         reader->is_v1 = file_ref_is_v1(file);
-        reader->submit(reader);
+        ring_defer(&reader->task, on_open);
     } else if (state == FILE_REF_OPENING) {
         timer_start(&reader->open_deadline, process.settings->cache.read_timeout, on_open_late);
     } else {
@@ -114,9 +120,19 @@ static void begin(struct reader *reader, uint32_t start, uint32_t end,
     reader->end = end;
     reader->failure = READER_OK;
     reader->error = 0;
+    reader->avoids_checksum_cache = false;
     reader->submit = submit;
     reader->done = done;
     open_and_submit(&reader->file);
+}
+
+static void start_read(struct reader *reader, const struct disk_read_part parts[DISK_READ_PARTS],
+                       enum disk_read_way way, void (*done)(void *owner))
+{
+    reader->read =
+        disk_read_start(&reader->file, reader->record.place.file, parts, way, done, reader);
+    if (disk_read_ended_at_once(reader->read))
+        done(reader);
 }
 
 void reader_seek(struct reader *reader, struct digest chunk, const struct index_value *record)
@@ -144,6 +160,37 @@ static bool is_resident(struct reader *reader, uint32_t offset, uint32_t length)
     return file_ref_is_resident(&reader->file, offset, length) && !testing_flag("load_hang");
 }
 
+/* A small read within one group takes its checksums from the cache, or brings the group there. */
+static bool uses_checksum_cache(const struct reader *reader)
+{
+    const uint32_t group_bytes = CHECKSUM_CACHE_GROUP * LOGFILE_BLOCK_SIZE;
+    return !reader->is_v1 && !reader->is_background &&
+           reader->end - reader->start <= READER_SMALL &&
+           reader->from / group_bytes == (reader->to - 1) / group_bytes;
+}
+
+static void plan_checksums(struct reader *reader, struct disk_read_part parts[DISK_READ_PARTS])
+{
+    struct logfile_record record = logfile_record_of(reader);
+    uint32_t size = logfile_block_size(&record);
+    uint32_t first = reader->from / size, end = howmany(reader->to, size);
+    if (logfile_checksum_offset(&record, first) - (record.offset + reader->to) <= GAP_MAX) {
+        parts[0].length = logfile_checksum_offset(&record, end) - parts[0].offset;
+        return;
+    }
+    if (uses_checksum_cache(reader)) {
+        if (!reader->avoids_checksum_cache)
+            reader->cached_checksums =
+                checksum_cache_find(segment.checksums, reader->record.place, first);
+        if (reader->cached_checksums)
+            return;
+        first -= first % CHECKSUM_CACHE_GROUP;
+        end = MIN(first + CHECKSUM_CACHE_GROUP, howmany(record.length, size));
+    }
+    parts[1] = (struct disk_read_part){.offset = logfile_checksum_offset(&record, first),
+                                       .length = (end - first) * LOGFILE_CHECKSUM_SIZE};
+}
+
 /* Chooses at most `most` bytes to read, in whole units. `parts` gets them and their checksums. */
 static void plan_read(struct reader *reader, uint32_t unit, uint32_t most,
                       struct disk_read_part parts[DISK_READ_PARTS])
@@ -154,15 +201,9 @@ static void plan_read(struct reader *reader, uint32_t unit, uint32_t most,
         MIN(MIN(roundup(reader->end - record.start, unit), from + most), record.length);
     parts[0] = (struct disk_read_part){.offset = record.offset + from, .length = to - from};
     parts[1] = (struct disk_read_part){0};
-    if (reader->trust != READER_CHECK)
-        return;
-    uint32_t block = logfile_block_size(&record);
-    uint32_t first = logfile_checksum_offset(&record, from / block);
-    uint32_t end = logfile_checksum_offset(&record, howmany(to, block));
-    if (first - (record.offset + to) <= GAP_MAX)
-        parts[0].length = end - parts[0].offset;
-    else
-        parts[1] = (struct disk_read_part){.offset = first, .length = end - first};
+    reader->cached_checksums = NULL;
+    if (reader->trust == READER_CHECK)
+        plan_checksums(reader, parts);
 }
 
 static bool are_resident(struct reader *reader, const struct disk_read_part parts[DISK_READ_PARTS])
@@ -264,10 +305,10 @@ static bool passes_check(const struct reader *reader)
     const struct disk_read_part *parts = reader->read->parts;
     struct logfile_record record = logfile_record_of(reader);
     uint32_t first = reader->from / logfile_block_size(&record);
+    const struct disk_read_part *holder = parts[1].length ? &parts[1] : &parts[0];
     const char *checksums =
-        parts[1].length
-            ? parts[1].data
-            : parts[0].data + (logfile_checksum_offset(&record, first) - parts[0].offset);
+        reader->cached_checksums
+            ?: holder->data + (logfile_checksum_offset(&record, first) - holder->offset);
     counters_add(COUNTER_BYTES_CHECKED, reader->to - reader->from);
     return logfile_blocks_are_valid(
         &record, first, (struct text){parts[0].data, reader->to - reader->from}, checksums);
@@ -277,6 +318,11 @@ static void note_passed(struct reader *reader)
 {
     if (reader->is_v1)
         file_ref_note_v1(&reader->file);
+    const struct disk_read_part *checksums = &reader->read->parts[1];
+    if (checksums->length && uses_checksum_cache(reader))
+        checksum_cache_put(segment.checksums, reader->record.place,
+                           reader->from / LOGFILE_BLOCK_SIZE,
+                           (struct text){checksums->data, checksums->length});
     for (size_t i = 0; i < reader->token_count; i++)
         checked_add(segment.checked, reader->tokens[i]);
     if (reader->from <= reader->verified)
@@ -285,7 +331,8 @@ static void note_passed(struct reader *reader)
         index_set_flag(segment.index, reader->chunk, reader->record.place, INDEX_UNVERIFIED, false);
 }
 
-/* The index has no room for a record's version, so one that fails is tried as version 1. */
+/* Bytes that fail are tried again with the file's own checksums, and then as version 1: the index
+ * has no room for a record's version. */
 static void on_data(void *owner)
 {
     struct reader *reader = owner;
@@ -299,7 +346,8 @@ static void on_data(void *owner)
                text_first(text_after(bytes, reader->start - reader->record.start - reader->from),
                           reader->end - reader->start));
     } else if (checks && !reader->error && !reader->is_v1) {
-        reader->is_v1 = true;
+        reader->is_v1 = !reader->cached_checksums;
+        reader->avoids_checksum_cache = true;
         reader_release_result(reader);
         submit_data(reader);
     } else {
@@ -314,17 +362,22 @@ static void submit_data(struct reader *reader)
     enum disk_read_way way = choose_way(reader, parts);
     if (reader->trust == READER_FROM_MEMORY && way != DISK_READ_RESIDENT) {
         reader->failure = READER_NOT_RESIDENT;
-        ring_defer(&reader->task, on_failed);
-        return;
+        finish(reader, TEXT_NONE);
+    } else {
+        start_read(reader, parts, way, on_data);
     }
-    reader->read =
-        disk_read_start(&reader->file, reader->record.place.file, parts, way, on_data, reader);
 }
 
 static void begin_data(struct reader *reader, uint32_t start, uint32_t end, uint32_t most,
                        reader_callback *done)
 {
     assert(reader->record.start <= start && start < end && end <= index_end(&reader->record));
+    /* These arrive while the rest of this turn's requests are parsed. */
+    checked_prefetch(segment.checked,
+                     (struct place){reader->record.place.file, file_offset(reader, start)});
+    if (reader->record.length > READER_SMALL)
+        checksum_cache_prefetch(segment.checksums, reader->record.place,
+                                (start - reader->record.start) / LOGFILE_BLOCK_SIZE);
     begin(reader, start, MIN(end, start + most), submit_data, done);
 }
 
@@ -387,8 +440,7 @@ static void read_trailer(struct reader *reader, size_t size)
     enum disk_read_way way = should_try(reader, parts)     ? DISK_READ_TRY
                              : are_resident(reader, parts) ? DISK_READ_RESIDENT
                                                            : DISK_READ_DEVICE;
-    reader->read =
-        disk_read_start(&reader->file, reader->record.place.file, parts, way, on_trailer, reader);
+    start_read(reader, parts, way, on_trailer);
 }
 
 static void on_trailer(void *owner)

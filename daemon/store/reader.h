@@ -45,7 +45,8 @@ struct reader {
     uint32_t start, end;
     uint32_t from, to; /* what is being read for them, counted from the record's start */
     enum reader_trust trust;
-    bool once, is_background, is_v1;
+    const char *cached_checksums; /* of what is being read, or NULL if they come from the file */
+    bool once, is_background, is_v1, avoids_checksum_cache;
     int error;
     reader_callback *done;
     void (*submit)(struct reader *reader); /* once the file is open */

@@ -11,6 +11,7 @@ from harness.disks import FileSystem, drop_pages, flip_bit, locate
 
 SETTINGS = {"metadata.ttl": "forever", "cache.scrub_rate": 0, "cache.chunk_size": "1M"}
 READER_SMALL = 16 * KIB  # a record up to this size is checked at each read
+BLOCK, TRAILER_FIXED = 4 * KIB, 40  # see docs/format.md
 CHECKED = "cache_bytes_checked_total"
 
 
@@ -94,6 +95,49 @@ def test_a_small_range_is_checked_without_reading_much_more(origin, start):
     before = daemon.metric(CHECKED)
     assert daemon.get("film", {"Range": "bytes=100000-116383"}).body == body[100000:116384]
     assert daemon.metric(CHECKED) - before == 20 * KIB
+
+
+def read_block(daemon, body, number):
+    start = number * BLOCK
+    reply = daemon.get("film", {"Range": f"bytes={start}-{start + BLOCK - 1}"})
+    assert reply.body == body[start:start + BLOCK]
+
+
+def flip_checksum(daemon, body, number):
+    file, place = locate(daemon.log_files(), body[:32])
+    flip_bit(file, place + len(body) + TRAILER_FIXED + 8 * number)
+
+
+@pytest.mark.parametrize("number, damaged", [(63, 0), (64, 1)])
+def test_small_ranges_read_each_group_of_checksums_once(origin, start, number, damaged):
+    daemon = start(SETTINGS)
+    body = store(origin, daemon, "film", MIB)
+    read_block(daemon, body, 1)
+    flip_checksum(daemon, body, number)
+    read_block(daemon, body, number)
+    assert daemon.metric("cache_damaged_records_total") == damaged
+
+
+def test_rot_is_found_with_cached_checksums(origin, start):
+    daemon = start(SETTINGS)
+    body = store(origin, daemon, "film", MIB)
+    read_block(daemon, body, 1)
+    rot_on_the_device(daemon, body, BLOCK)
+    read_block(daemon, body, 1)
+    assert daemon.metric("cache_damaged_records_total") == 1
+
+
+def test_a_wrong_copy_of_a_checksum_costs_no_record(origin, start):
+    daemon = start(SETTINGS)
+    body = store(origin, daemon, "film", MIB)
+    flip_checksum(daemon, body, 2)
+    read_block(daemon, body, 1)
+    flip_checksum(daemon, body, 2)
+    before = daemon.metric(CHECKED)
+    for _ in range(2):
+        read_block(daemon, body, 2)
+    assert daemon.metric(CHECKED) - before == 3 * BLOCK
+    assert not origin.requests
 
 
 def test_rot_in_a_chunk_that_is_still_being_fetched_is_not_served(origin, start):
