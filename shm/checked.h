@@ -25,7 +25,7 @@ void checked_end_io(struct checked *checked, struct place place, uint32_t length
 /* Whether such I/O would probably cancel a check. Asking the page cache first avoids that. */
 bool checked_is_near(const struct checked *checked, struct place place, uint32_t length);
 
-/* Makes that question cheaper, if there is other work to do first. */
+/* Speeds up a checked_is_near() that follows after other work. */
 void checked_prefetch(const struct checked *checked, struct place place);
 
 /* Cancels the checks of these bytes. */

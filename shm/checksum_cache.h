@@ -8,8 +8,8 @@
 #include "io/logfile.h"
 #include "shm/place.h"
 
-/* A record's blocks are in groups of this many, counted from its start. */
-#define CHECKSUM_CACHE_GROUP 64U
+/* A record's blocks are kept in groups of this many, counted from its start. */
+#define CHECKSUM_CACHE_GROUP 16U
 
 struct checksum_cache;
 
@@ -17,14 +17,14 @@ struct checksum_cache;
 size_t checksum_cache_size(uint64_t bytes);
 void checksum_cache_init(struct checksum_cache *cache, uint64_t bytes);
 
-/* `checksums` are those of the group that holds `block`. A record's last group may be short. */
-void checksum_cache_put(struct checksum_cache *cache, struct place record, uint32_t block,
+/* `checksums` start at block `first`. They are whole groups, or end with the record. */
+void checksum_cache_put(struct checksum_cache *cache, struct place record, uint32_t first,
                         struct text checksums);
 
-/* The checksums from `block` to the end of its group, or NULL. They may change at any time. */
-const char *checksum_cache_find(const struct checksum_cache *cache, struct place record,
-                                uint32_t block);
+/* Copies those of the blocks from `first` to before `end`. False if one is missing. */
+bool checksum_cache_get(const struct checksum_cache *cache, struct place record, uint32_t first,
+                        uint32_t end, char *out);
 
-/* Makes that cheaper, if there is other work to do first. */
+/* Speeds up a checksum_cache_get() that follows after other work. */
 void checksum_cache_prefetch(const struct checksum_cache *cache, struct place record,
                              uint32_t block);

@@ -72,7 +72,7 @@ bool metadata_get(struct metadata *store, struct text key, struct metadata_entry
 bool metadata_peek(struct metadata *store, struct text key, struct metadata_entry *entry,
                    struct buffer *value);
 
-/* Makes a lookup cheaper, if there is other work to do first. */
+/* Speeds up a lookup that follows after other work. */
 void metadata_prefetch(struct metadata *store, struct text key);
 
 void metadata_remove(struct metadata *store, struct text key);

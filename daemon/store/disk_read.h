@@ -57,6 +57,7 @@ struct disk_read *disk_read_start(const struct file_ref *file, file_handle handl
                                   const struct disk_read_part parts[DISK_READ_PARTS],
                                   enum disk_read_way way, void (*done)(void *owner), void *owner);
 
+/* A try that fails goes on as DISK_READ_DEVICE. */
 static inline bool disk_read_ended_at_once(const struct disk_read *read)
 {
     return read->way == DISK_READ_TRY;

@@ -12,6 +12,8 @@
 #define BACKGROUND_READ (256 * KIB)
 /* Checksums that lie this close behind the data come with the same read. */
 #define GAP_MAX (2 * KIB)
+/* A small read brings this many to the checksum cache, for no more than its own would cost. */
+#define CHECKSUMS_AT_ONCE (4 * CHECKSUM_CACHE_GROUP)
 
 static void submit_data(struct reader *reader);
 
@@ -120,7 +122,7 @@ static void begin(struct reader *reader, uint32_t start, uint32_t end,
     reader->end = end;
     reader->failure = READER_OK;
     reader->error = 0;
-    reader->avoids_checksum_cache = false;
+    reader->copy_state = READER_COPY_NONE;
     reader->submit = submit;
     reader->done = done;
     open_and_submit(&reader->file);
@@ -160,13 +162,10 @@ static bool is_resident(struct reader *reader, uint32_t offset, uint32_t length)
     return file_ref_is_resident(&reader->file, offset, length) && !testing_flag("load_hang");
 }
 
-/* A small read within one group takes its checksums from the cache, or brings the group there. */
 static bool uses_checksum_cache(const struct reader *reader)
 {
-    const uint32_t group_bytes = CHECKSUM_CACHE_GROUP * LOGFILE_BLOCK_SIZE;
-    return !reader->is_v1 && !reader->is_background &&
-           reader->end - reader->start <= READER_SMALL &&
-           reader->from / group_bytes == (reader->to - 1) / group_bytes;
+    return !reader->is_v1 && !reader->is_background && reader->record.length > READER_SMALL &&
+           reader->end - reader->start <= READER_SMALL;
 }
 
 static void plan_checksums(struct reader *reader, struct disk_read_part parts[DISK_READ_PARTS])
@@ -179,13 +178,14 @@ static void plan_checksums(struct reader *reader, struct disk_read_part parts[DI
         return;
     }
     if (uses_checksum_cache(reader)) {
-        if (!reader->avoids_checksum_cache)
-            reader->cached_checksums =
-                checksum_cache_find(segment.checksums, reader->record.place, first);
-        if (reader->cached_checksums)
+        if (reader->copy_state != READER_COPY_FAILED &&
+            checksum_cache_get(segment.checksums, reader->record.place, first, end,
+                               reader->checksums_copy)) {
+            reader->copy_state = READER_COPY_USED;
             return;
-        first -= first % CHECKSUM_CACHE_GROUP;
-        end = MIN(first + CHECKSUM_CACHE_GROUP, howmany(record.length, size));
+        }
+        first -= first % CHECKSUMS_AT_ONCE;
+        end = MIN(roundup(end, CHECKSUMS_AT_ONCE), howmany(record.length, size));
     }
     parts[1] = (struct disk_read_part){.offset = logfile_checksum_offset(&record, first),
                                        .length = (end - first) * LOGFILE_CHECKSUM_SIZE};
@@ -201,7 +201,8 @@ static void plan_read(struct reader *reader, uint32_t unit, uint32_t most,
         MIN(MIN(roundup(reader->end - record.start, unit), from + most), record.length);
     parts[0] = (struct disk_read_part){.offset = record.offset + from, .length = to - from};
     parts[1] = (struct disk_read_part){0};
-    reader->cached_checksums = NULL;
+    if (reader->copy_state == READER_COPY_USED)
+        reader->copy_state = READER_COPY_NONE;
     if (reader->trust == READER_CHECK)
         plan_checksums(reader, parts);
 }
@@ -307,8 +308,9 @@ static bool passes_check(const struct reader *reader)
     uint32_t first = reader->from / logfile_block_size(&record);
     const struct disk_read_part *holder = parts[1].length ? &parts[1] : &parts[0];
     const char *checksums =
-        reader->cached_checksums
-            ?: holder->data + (logfile_checksum_offset(&record, first) - holder->offset);
+        reader->copy_state == READER_COPY_USED
+            ? reader->checksums_copy
+            : holder->data + (logfile_checksum_offset(&record, first) - holder->offset);
     counters_add(COUNTER_BYTES_CHECKED, reader->to - reader->from);
     return logfile_blocks_are_valid(
         &record, first, (struct text){parts[0].data, reader->to - reader->from}, checksums);
@@ -319,9 +321,10 @@ static void note_passed(struct reader *reader)
     if (reader->is_v1)
         file_ref_note_v1(&reader->file);
     const struct disk_read_part *checksums = &reader->read->parts[1];
+    uint32_t block = reader->from / LOGFILE_BLOCK_SIZE;
     if (checksums->length && uses_checksum_cache(reader))
         checksum_cache_put(segment.checksums, reader->record.place,
-                           reader->from / LOGFILE_BLOCK_SIZE,
+                           block - block % CHECKSUMS_AT_ONCE,
                            (struct text){checksums->data, checksums->length});
     for (size_t i = 0; i < reader->token_count; i++)
         checked_add(segment.checked, reader->tokens[i]);
@@ -346,8 +349,10 @@ static void on_data(void *owner)
                text_first(text_after(bytes, reader->start - reader->record.start - reader->from),
                           reader->end - reader->start));
     } else if (checks && !reader->error && !reader->is_v1) {
-        reader->is_v1 = !reader->cached_checksums;
-        reader->avoids_checksum_cache = true;
+        if (reader->copy_state == READER_COPY_USED)
+            reader->copy_state = READER_COPY_FAILED;
+        else
+            reader->is_v1 = true;
         reader_release_result(reader);
         submit_data(reader);
     } else {

@@ -45,8 +45,13 @@ struct reader {
     uint32_t start, end;
     uint32_t from, to; /* what is being read for them, counted from the record's start */
     enum reader_trust trust;
-    const char *cached_checksums; /* of what is being read, or NULL if they come from the file */
-    bool once, is_background, is_v1, avoids_checksum_cache;
+    bool once, is_background, is_v1;
+    enum {
+        READER_COPY_NONE,
+        READER_COPY_USED,
+        READER_COPY_FAILED, /* so the checksums come from the file */
+    } copy_state;
+    char checksums_copy[(READER_SMALL / LOGFILE_BLOCK_SIZE + 1) * LOGFILE_CHECKSUM_SIZE];
     int error;
     reader_callback *done;
     void (*submit)(struct reader *reader); /* once the file is open */

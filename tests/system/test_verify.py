@@ -109,7 +109,7 @@ def flip_checksum(daemon, body, number):
 
 
 @pytest.mark.parametrize("number, damaged", [(63, 0), (64, 1)])
-def test_small_ranges_read_each_group_of_checksums_once(origin, start, number, damaged):
+def test_a_small_range_caches_the_checksums_of_its_256_kib(origin, start, number, damaged):
     daemon = start(SETTINGS)
     body = store(origin, daemon, "film", MIB)
     read_block(daemon, body, 1)
