@@ -29,8 +29,7 @@ struct caller {
     struct text secret;
 };
 
-/* After a refusal the caller is anonymous. One that is about a header sets `subject` to its name.
- */
+/* After a refusal the caller is anonymous. `subject` names the header at fault, if any. */
 const struct refusal *caller_identify(struct caller *caller, const struct request *request,
                                       const struct target *target, struct text *subject);
 

@@ -72,8 +72,7 @@ struct transfer *signer_send(const struct call_request *request, const struct ro
 {
     const struct origin_settings *origin = request->origin;
     struct outgoing out = {0};
-    /* A preflight or a form goes unsigned too, but to the same host as the bucket's other requests.
-     */
+    /* A preflight or a form goes unsigned too, but to the bucket's usual host. */
     if (request->passed_target.length && origin->credentials == CREDENTIALS_PASSTHROUGH)
         buffer_printf(&out.url, "%s%.*s", origin->endpoint, TEXT_FORMAT(request->passed_target));
     else

@@ -141,8 +141,10 @@ bool get_may_blame_headers(struct text failure)
     unsigned status = failure_status(failure);
     if (status == 403) /* a proxy has dropped a header that we signed */
         return failure_has_code(failure, "SignatureDoesNotMatch");
+    if (status == 501)
+        return true;
     if (status < 400 || status == 401 || status == 404 || failure_is_transient(failure))
-        return status == 501;
+        return false;
     for (size_t i = 0; i < COUNT_OF(other_causes); i++)
         if (failure_has_code(failure, other_causes[i]))
             return false;

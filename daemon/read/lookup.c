@@ -10,8 +10,7 @@
 
 #define RECOVERY_PAUSE (5 * MILLISECOND)
 
-/* A flight's outcome is the leader's result, its method, its checksum mode and a hash of its range.
- */
+/* A flight's outcome is the leader's result, method and checksum mode, and a hash of its range. */
 #define OUTCOME_RESULT 0xffU
 #define OUTCOME_OF_GET 0x100U
 #define OUTCOME_OF_CHECKSUM_MODE 0x200U
@@ -28,7 +27,7 @@ static const struct object_meta *prior_of(const struct lookup *lookup)
 }
 
 /* Stands for the range and the checksum mode in a flight's outcome. */
-static unsigned range_hash(const struct lookup *lookup)
+static unsigned request_hash(const struct lookup *lookup)
 {
     const struct range *range = &lookup->request.range;
     struct digest bounds = {range->first, range->last};
@@ -42,7 +41,7 @@ static void end_flight(struct lookup *lookup)
         return;
     unsigned outcome = lookup->result | (lookup->request.wants_body ? OUTCOME_OF_GET : 0) |
                        (lookup->request.wants_checksums ? OUTCOME_OF_CHECKSUM_MODE : 0) |
-                       range_hash(lookup) << OUTCOME_RANGE_SHIFT;
+                       request_hash(lookup) << OUTCOME_RANGE_SHIFT;
     singleflight_end(&lookup->shared, outcome, buffer_text(&lookup->answer));
 }
 
@@ -305,7 +304,7 @@ static bool shares_failure(const struct lookup *lookup, unsigned outcome, struct
     if (((outcome & OUTCOME_OF_GET) != 0) != lookup->request.wants_body)
         return false;
     bool may_be_for_headers = outcome & OUTCOME_OF_CHECKSUM_MODE || get_may_blame_headers(failure);
-    return !may_be_for_headers || outcome >> OUTCOME_RANGE_SHIFT == range_hash(lookup);
+    return !may_be_for_headers || outcome >> OUTCOME_RANGE_SHIFT == request_hash(lookup);
 }
 
 static bool take_result(struct singleflight *shared, unsigned outcome, struct text result)

@@ -37,12 +37,12 @@ struct write {
     struct relay relay;
     enum operation_id operation;
     enum operation_effect effect;
-    bool is_whole_object;                 /* the body is. With an extension it might be a patch */
+    bool is_whole_object;                 /* the body; with a vendor extension it may be a patch */
     const struct client_settings *client; /* if the caller is held to grants */
     bool checks_form;                     /* the caller's signature is in the body */
     struct form form;
     struct keyring_wait key_wait;
-    bool has_looked; /* for the key of the form, which is done once */
+    bool looked_for_key; /* of the form, which is done once */
     struct upload upload;
     struct body_file *file; /* where a saved body is; NULL if in memory */
     struct invalidation invalidation;
@@ -65,6 +65,7 @@ static void on_closed(struct relay *relay)
 {
     struct write *write = write_of(relay);
     timer_stop(&write->flush_timer);
+    keyring_leave(&write->key_wait);
     form_free(&write->form);
     body_file_release(write->file);
     upload_free(&write->upload);
@@ -381,9 +382,9 @@ static void on_key_looked_for(struct keyring_wait *wait)
 /* The form's signer may have got the role's next key before we did. */
 static bool look_for_key(struct write *write)
 {
-    if (write->has_looked || write->form.unknown_key_id.length == 0)
+    if (write->looked_for_key || write->form.unknown_key_id.length == 0)
         return false;
-    write->has_looked = true;
+    write->looked_for_key = true;
     return keyring_look_for(&write->key_wait, write->relay.forward.call.origin,
                             write->form.unknown_key_id, on_key_looked_for);
 }
