@@ -140,6 +140,7 @@ static struct object_meta *fill_in(struct buffer *out, const struct object *obje
     meta->asked = meta->named = reply->asked;
     meta->from_peer = reply->from_peer;
     meta->from_get = reply->from_get;
+    meta->got_416 = reply->got_416;
     meta->has_checksums = reply->has_checksums;
     return meta;
 }
@@ -175,7 +176,7 @@ static uint64_t random_salt(const struct object_meta *meta)
     return base_random() >> 2 | (meta->racy ? SALT_SETTLED / 2 : SALT_SETTLED);
 }
 
-/* Or a revalidation without checksum mode would cost the next reader who sends it a request. */
+/* Keeps the checksums through a revalidation, so the next read in checksum mode is a hit. */
 static void inherit_checksums(struct buffer *out, const struct object_meta *prior)
 {
     buffer_append_text(out, object_meta_checksum_lines(prior));

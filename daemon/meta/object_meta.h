@@ -25,8 +25,8 @@ struct object_meta {
     uint32_t etag_start, etag_length;
     uint32_t lines_length, checksums_length;
     bool from_get;      /* some origins answer HEAD with a length of 0 */
-    bool has_checksums; /* the origin was asked for those of the whole object, though it may have
-                           none */
+    bool got_416;       /* to a range, just before that GET */
+    bool has_checksums; /* the whole object's were asked for, though it may have none */
     bool racy;
     bool from_peer; /* another host's cache gave it */
     char lines[];   /* the headers ready to send, then the x-amz-checksum-* ones */
@@ -36,7 +36,7 @@ struct object_meta {
 struct object_meta_reply {
     const struct headers *headers;
     uint64_t size, stamp;
-    bool from_get, has_checksums;
+    bool from_get, got_416, has_checksums;
     micros asked;
     bool from_peer;
     bool renames; /* the prior version's bytes may have been replaced unseen */

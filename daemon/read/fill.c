@@ -410,7 +410,8 @@ static void on_reply(void *owner, const struct transfer_reply *reply)
 
     enum write_note_verdict written = write_note_judge(&fill->object, meta);
     if (headers_find(&reply->headers, TEXT("etag")).length == 0) {
-        if (!fall_back(fill, FILL_WHOLE))
+        /* A 200 may be a proxy's error page, which says nothing about ranges. */
+        if (!fall_back(fill, reply->status == 206 ? FILL_WHOLE : fill->form + 1))
             reject_reply(fill, "has no ETag");
     } else if (!object_meta_matches(meta, &reply->headers) || written == WRITE_NOTE_REPLACED ||
                (kind != GET_REPLY_ODD && size != meta->size)) {
@@ -511,7 +512,7 @@ static bool may_blame_form(const struct fill *fill, struct text failure)
     unsigned status = failure_status(failure);
     return get_may_blame_headers(failure) ||
            (fill->form == FILL_RANGE_IF_MATCH && (status == 403 || status == 404) &&
-            !failure_has_code(failure, "InvalidObjectState"));
+            !failure_has_code(failure, "InvalidObjectState") && !failure_key_code(failure));
 }
 
 /* A 412 or a 416 is usually true, and a simpler request then shows another version. */

@@ -259,6 +259,8 @@ static void on_reply(void *owner, const struct transfer_reply *reply)
         .renames = object->for_peer && prior_of(fetch) &&
                    freshness_doubts_bytes(object->for_peer, prior_of(fetch)),
         .from_get = is_get,
+        .got_416 = is_get && (fetch->range_misread ||
+                              failure_status(buffer_text(&fetch->first_failure)) == 416),
         .has_checksums = fetch->form != META_FETCH_RANGE && fetch->request->wants_checksums,
     };
     bool has_size = read_size(fetch, reply, &sent, &found.size);

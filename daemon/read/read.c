@@ -139,8 +139,8 @@ static enum decision decide(struct read *read)
     if (result == CONDITIONS_NOT_MODIFIED) {
         reply_not_modified(read);
     } else if (meta->size == 0 &&
-               (range.kind == RANGE_SUFFIX || (read->partial && !meta->from_get))) {
-        /* Servers differ on the suffix of an empty object, and a HEAD's 0 may be false. */
+               (range.kind == RANGE_SUFFIX || (read->partial && !meta->got_416))) {
+        /* Servers differ on ranges of an empty object, and a HEAD's 0 may be false. */
         return DECIDED_RELAY;
     } else if (result != CONDITIONS_PASS) {
         return may_be_outdated(read) ? DECIDED_REVALIDATE : DECIDED_RELAY;
@@ -243,7 +243,7 @@ static void on_looked_up(struct lookup *lookup)
 
 /* The values of the headers that choose the reply, besides the conditions. */
 struct read_fields {
-    struct text range, cache_control, checksum_mode;
+    struct text range, checksum_mode;
 };
 
 #define IS_NAMED(name, literal) \
@@ -253,7 +253,6 @@ static struct text *value_for(struct text name, struct conditions *conditions,
                               struct read_fields *fields)
 {
     return IS_NAMED(name, "range")                 ? &fields->range
-           : IS_NAMED(name, "cache-control")       ? &fields->cache_control
            : IS_NAMED(name, "x-amz-checksum-mode") ? &fields->checksum_mode
            : IS_NAMED(name, "if-match")            ? &conditions->if_match
            : IS_NAMED(name, "if-none-match")       ? &conditions->if_none_match
@@ -269,6 +268,7 @@ static bool read_headers(struct read *read, const struct request *request,
 {
     struct lookup *lookup = &read->lookup;
     read->conditions = (struct conditions){0};
+    lookup->revalidate = false;
     for (size_t i = 0; i < request->headers.count; i++) {
         const struct header *field = &request->headers.fields[i];
         struct text *value = value_for(field->name, &read->conditions, fields);
@@ -276,6 +276,8 @@ static bool read_headers(struct read *read, const struct request *request,
             return false;
         if (value)
             *value = field->value;
+        else if (IS_NAMED(field->name, "cache-control"))
+            lookup->revalidate |= conditions_forbid_cache(field->value);
     }
     read->checksum_mode = text_equal_nocase(fields->checksum_mode, TEXT("ENABLED"));
     lookup->request = (struct meta_fetch_request){
@@ -283,7 +285,6 @@ static bool read_headers(struct read *read, const struct request *request,
         .wants_body = request->method == HTTP_GET,
         .range = range_parse(fields->range),
     };
-    lookup->revalidate = conditions_forbid_cache(fields->cache_control);
     lookup->request.wants_checksums =
         read->checksum_mode && lookup->request.range.kind == RANGE_NONE;
     return true;

@@ -143,7 +143,7 @@ def test_a_range_past_the_cached_end_finds_that_the_object_has_grown(origin, dae
 
 @pytest.mark.parametrize("name, values", [
     ("If-None-Match", ['"other"', ETAG]), ("If-Modified-Since", [THEN, BEFORE]),
-    ("Range", ["bytes=0-1", "bytes=4-5"]), ("Cache-Control", ["no-transform", "no-cache"])])
+    ("Range", ["bytes=0-1", "bytes=4-5"])])
 def test_a_repeated_header_goes_to_the_origin(origin, start, name, values):
     origin.public = True
     origin.put("object", BODY, etag=ETAG, modified=MODIFIED)
@@ -154,3 +154,13 @@ def test_a_repeated_header_goes_to_the_origin(origin, start, name, values):
     [request] = origin.requests
     assert (response.cache, response.status) == ("BYPASS", request.status)
     assert request.headers.get_all(name) == values
+
+
+@pytest.mark.parametrize("values, cache", [(["no-transform", "max-stale"], "HIT"),
+                                           (["no-transform", "no-cache"], "REVALIDATED"),
+                                           (["no-cache", "no-transform"], "REVALIDATED")])
+def test_each_line_of_cache_control_counts(origin, daemon, values, cache):
+    origin.put("object", BODY, etag=ETAG, modified=MODIFIED)
+    daemon.head("object")
+    headers = dict(zip(("Cache-Control", "cache-control"), values))
+    assert daemon.head("object", headers).cache == cache

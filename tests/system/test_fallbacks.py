@@ -150,6 +150,22 @@ def test_a_true_refusal_is_not_taken_for_a_quirk(origin, daemon, change, status)
     assert daemon.metrics().sum("upstream_quirks_total") == 0
 
 
+def test_one_page_from_a_proxy_is_not_taken_for_a_refusal_of_ranges(origin, daemon):
+    origin.put("a", BODY)
+    assert daemon.head("a").status == 200
+    origin.hooked(lambda *_: Reply(200, body=b"Down for maintenance"), times=1)
+    assert daemon.get("a", {"Range": f"bytes={3 * CHUNK}-"}).body == BODY[3 * CHUNK:]
+    assert daemon.metric("upstream_quirks_total", kind="ranges") == 0
+
+
+def test_a_refused_key_is_not_blamed_on_if_match(origin, daemon):
+    origin.put("a", BODY)
+    assert daemon.head("a").status == 200
+    origin.failing("a", 403, "InvalidAccessKeyId")
+    assert daemon.get("a", {"Range": f"bytes={3 * CHUNK}-"}).status == 403
+    assert all("If-Match" in request.headers for request in origin.seen(method="GET"))
+
+
 # AWS answers 403 if the key may not decrypt the checksum of an object under KMS.
 @pytest.mark.parametrize("status, code", [(400, "InvalidArgument"), (403, "AccessDenied")])
 def test_checksum_mode_fails_only_the_client_that_sends_it(origin, start, status, code):
@@ -203,6 +219,14 @@ def test_the_origin_decides_on_the_suffix_of_an_empty_object(origin, daemon, hab
     assert daemon.get("a", {"Range": "bytes=-8"}).status == status
     assert daemon.get("a").status == 200
     assert daemon.get("a", {"Range": "bytes=-8"}).status == status
+
+
+@pytest.mark.parametrize("first", [{}, {"Range": "bytes=0-"}])
+def test_an_origin_may_ignore_every_range_of_an_empty_object(origin, daemon, first):
+    origin.habit("ignores_range")
+    origin.put("a", b"")
+    for headers in (first, {"Range": "bytes=0-"}, {"Range": "bytes=7-9"}):
+        assert daemon.get("a", headers).status == 200
 
 
 def test_gcs_gives_a_gzip_object_as_it_is_stored(origin, start):
