@@ -82,6 +82,7 @@
     X(QUIRK_RANGES, "upstream_quirks_total", "kind=\"ranges\"", "") \
     X(QUIRK_LIST_V2, "upstream_quirks_total", "kind=\"list_v2\"", "") \
     X(QUIRK_START_AFTER, "upstream_quirks_total", "kind=\"start_after\"", "") \
+    X(QUIRK_LIST_ORDER, "upstream_quirks_total", "kind=\"list_order\"", "") \
     X(OVERWRITES_PURGED, "overwrites_purged_total", "", "Keys purged because a write may have left the ETag, size and time the same.") \
     X(BODY_IN_FILE, "uploads_buffered_total", "result=\"file\"", "Bodies buffered whole, so that a trailing checksum could go as a header.") \
     X(BODY_IN_MEMORY, "uploads_buffered_total", "result=\"memory\"", "") \

@@ -121,9 +121,12 @@ static bool meets_quirk(const struct list_query *query)
 {
     const struct listing_request *request = &query->request;
     const struct origin_settings *origin = query->id.origin;
-    return request->is_v2 && !request->token.data &&
-           (quirk_is_known(origin, QUIRK_LIST_V2) ||
-            (request->start.length && quirk_is_known(origin, QUIRK_START_AFTER)));
+    if (request->token.data)
+        return false;
+    if (request->start.length && quirk_is_known(origin, QUIRK_LIST_ORDER))
+        return true;
+    return request->is_v2 && (quirk_is_known(origin, QUIRK_LIST_V2) ||
+                              (request->start.length && quirk_is_known(origin, QUIRK_START_AFTER)));
 }
 
 /* False for any attributes but those that Mountpoint asks for. */

@@ -32,9 +32,10 @@ struct list_fetch {
     struct buffer page;
     size_t pages_left;
     enum method method;
-    bool has_page; /* by this method */
-    bool v2_was_rejected;
-    uint64_t stamp; /* this and `asked` are from before the first page */
+    bool has_page;       /* by this method */
+    bool v2_failed;      /* it was rejected, or it started before start-after */
+    uint64_t early_name; /* the hash of a first name that was before the start, or 0 */
+    uint64_t stamp;      /* this and `asked` are from before the first page */
     micros asked;
     struct call *call;
     struct timer pause;
@@ -93,10 +94,20 @@ static void finish_listed(struct list_fetch *fetch)
     buffer_free(&bytes);
 }
 
+static void note_order(struct list_fetch *fetch)
+{
+    if (!quirk_is_known(fetch->wanted.id.origin, QUIRK_LIST_ORDER))
+        quirk_note(fetch->wanted.id.origin, QUIRK_LIST_ORDER);
+    fetch->fetch.folders_first = true;
+}
+
 static void on_reply(void *owner, const struct transfer_reply *reply)
 {
-    (void)reply;
-    ((struct list_fetch *)owner)->page.length = 0;
+    struct list_fetch *fetch = owner;
+    fetch->page.length = 0;
+    /* Its folder listings never show their order, since keys and common prefixes come apart. */
+    if (text_starts_with(headers_find(&reply->headers, TEXT("server")), TEXT("SeaweedFS")))
+        note_order(fetch);
 }
 
 static void on_page_too_large(struct timer *pause)
@@ -133,14 +144,13 @@ static bool may_reject_v2(struct text failure)
 static void on_failure(struct list_fetch *fetch, struct text failure)
 {
     if (fetch->method == METHOD_V2 && !fetch->has_page && may_reject_v2(failure)) {
-        fetch->v2_was_rejected = true;
+        fetch->v2_failed = true;
         begin(fetch, METHOD_V1);
     } else {
         finish(fetch, &(struct list_fetch_result){.outcome = LIST_FETCH_FAILED, .bytes = failure});
     }
 }
 
-/* That V1 works where V2 was rejected is the proof that V2 was the cause. */
 static enum list_hints_echo echo_of(const struct list_fetch *fetch)
 {
     const struct list_key *id = &fetch->wanted.id;
@@ -154,11 +164,12 @@ static enum list_hints_echo echo_of(const struct list_fetch *fetch)
     return known == ECHO_SPACE_AS_PLUS || known == ECHO_SPACE_AS_PERCENT ? known : ECHO_ENCODED;
 }
 
+/* That another method works where V2 failed is the proof that V2 was the cause. */
 static void learn_from_first_page(struct list_fetch *fetch)
 {
     const struct list_key *id = &fetch->wanted.id;
     fetch->has_page = true;
-    if (fetch->v2_was_rejected)
+    if (fetch->v2_failed)
         quirk_note(id->origin, id->scope.after.length ? QUIRK_START_AFTER : QUIRK_LIST_V2);
     if (listing_request_prefix_needs_encoding(id->scope.prefix))
         list_hints_put_echo(id, echo_of(fetch));
@@ -166,15 +177,29 @@ static void learn_from_first_page(struct list_fetch *fetch)
 
 static void on_refused_page(struct list_fetch *fetch)
 {
-    bool ignored_start = fetch->fetch.ignored_start;
-    if (ignored_start && fetch->method == METHOD_V2) {
-        quirk_note(fetch->wanted.id.origin, QUIRK_START_AFTER);
+    bool starts_early = fetch->fetch.starts_early;
+    if (starts_early && fetch->method == METHOD_V2) {
+        fetch->v2_failed = true;
         begin(fetch, METHOD_V1);
-    } else if (ignored_start && fetch->wanted.kind != METADATA_RENEWAL) {
+    } else if (starts_early && fetch->wanted.kind != METADATA_RENEWAL) {
+        fetch->early_name = fetch->fetch.first_name;
         begin(fetch, METHOD_FROM_FIRST_NAME);
     } else {
+        if (fetch->fetch.is_unsorted)
+            note_order(fetch);
+        /* It ignores the start as well, so our tokens must not be relayed. */
+        if (fetch->v2_failed && fetch->early_name)
+            quirk_note(fetch->wanted.id.origin, QUIRK_START_AFTER);
         finish_unreadable(fetch, fetch->fetch.refusal);
     }
+}
+
+/* A name from before the start was the very first if the origin ignores the start. If it was not,
+ * the origin has another order, and skipping such names would lose them. */
+static bool start_was_heeded(const struct list_fetch *fetch)
+{
+    uint64_t first = fetch->fetch.first_name;
+    return fetch->method == METHOD_FROM_FIRST_NAME && first && first != fetch->early_name;
 }
 
 static void on_done(void *owner, struct text failure)
@@ -189,6 +214,11 @@ static void on_done(void *owner, struct text failure)
         testing_fail_point("warming");
     enum listing_fetch_state state =
         listing_fetch_add_page(&fetch->fetch, buffer_text(&fetch->page));
+    if (start_was_heeded(fetch)) {
+        note_order(fetch);
+        finish_unreadable(fetch, "the names are not in order");
+        return;
+    }
     if (state != LISTING_FETCH_REFUSED && !fetch->has_page)
         learn_from_first_page(fetch);
     if (state == LISTING_FETCH_REFUSED)
@@ -239,6 +269,7 @@ static void begin(struct list_fetch *fetch, enum method method)
     listing_fetch_start(&fetch->fetch, wanted->id.scope, wanted->max_keys, max_bytes);
     fetch->fetch.by_marker = method == METHOD_V1;
     fetch->fetch.from_first_name = method == METHOD_FROM_FIRST_NAME;
+    fetch->fetch.folders_first = quirk_is_known(wanted->id.origin, QUIRK_LIST_ORDER);
     fetch->method = method;
     fetch->has_page = false;
     fetch->pages_left = wanted->kind == METADATA_RENEWAL

@@ -22,6 +22,8 @@ static const struct {
                        "we list with version 1, and relay clients' version 2 uncached"},
     [QUIRK_START_AFTER] = {"/start-after", COUNTER_QUIRK_START_AFTER, "ignores start-after",
                            "we continue by marker, and relay clients' start-after uncached"},
+    [QUIRK_LIST_ORDER] = {"/list-order", COUNTER_QUIRK_LIST_ORDER, "does not list in S3's order",
+                          "listings in which the order matters are relayed uncached"},
 };
 
 void quirk_note(const struct origin_settings *origin, enum quirk quirk)

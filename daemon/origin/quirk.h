@@ -13,6 +13,7 @@ enum quirk {
     QUIRK_RANGES,      /* refuses a range, or answers it with other bytes */
     QUIRK_LIST_V2,     /* has no ListObjectsV2 */
     QUIRK_START_AFTER, /* ignores start-after */
+    QUIRK_LIST_ORDER,  /* does not list names in the order of their bytes */
     QUIRK_COUNT
 };
 

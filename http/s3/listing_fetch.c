@@ -2,6 +2,7 @@
 
 #include "http/s3/listing_page.h"
 #include "http/s3/listing_request.h"
+#include "io/digest.h"
 
 /* An origin sends empty pages while it skips deleted keys, but it may also be going in circles. */
 #define EMPTY_PAGES_MAX 32
@@ -79,6 +80,36 @@ static bool fits_scope(const struct listing_scope *scope, const struct listing_e
     return common == (entry->is_common_prefix ? entry->name.length : 0);
 }
 
+/* Whether `second`, which sorts after `first`, comes before it if a slash is the lowest byte. */
+static bool swaps_with_folders_first(struct text first, struct text second)
+{
+    size_t same = 0;
+    while (same < first.length && first.data[same] == second.data[same])
+        same++;
+    return same < first.length && second.data[same] == '/';
+}
+
+/* NULL if `name` may follow `last`. With a delimiter, the order is that of our own merge. */
+static const char *check_order(struct listing_fetch *fetch, struct text last, struct text name)
+{
+    int order = text_compare(name, last);
+    if (order > 0) {
+        bool may_differ = fetch->folders_first && fetch->scope.delimiter.length &&
+                          swaps_with_folders_first(last, name);
+        return may_differ ? "the origin may have some names in another order" : NULL;
+    }
+    fetch->starts_early = fetch->writer.count == 0 && !fetch->from_first_name;
+    fetch->is_unsorted = order < 0 && !fetch->starts_early;
+    return "the names are not in order";
+}
+
+static struct text previous_name(const struct listing_fetch *fetch)
+{
+    if (fetch->writer.count)
+        return listing_writer_last_name(&fetch->writer);
+    return fetch->from_first_name ? buffer_text(&fetch->skipped) : fetch->scope.after;
+}
+
 static enum listing_fetch_state add_entries(struct listing_fetch *fetch, struct listing_page *page)
 {
     struct listing_writer *writer = &fetch->writer;
@@ -86,15 +117,18 @@ static enum listing_fetch_state add_entries(struct listing_fetch *fetch, struct 
     while (listing_page_next(page, &entry)) {
         if (!fits_scope(&fetch->scope, &entry))
             return refuse(fetch, "a name does not fit the prefix and the delimiter");
-        struct text last = writer->count ? listing_writer_last_name(writer) : fetch->scope.after;
+        fetch->first_name = fetch->first_name ?: digest_of(entry.name).low;
+        struct text last = previous_name(fetch);
         /* Some origins repeat the common prefix that a page starts in. */
         if (entry.is_common_prefix && text_starts_with(last, entry.name))
             continue;
-        if (text_compare(entry.name, last) <= 0) {
-            if (is_skipping(fetch))
-                continue;
-            fetch->ignored_start = writer->count == 0;
-            return refuse(fetch, "the names are not in order");
+        const char *fault = check_order(fetch, last, entry.name);
+        if (fault)
+            return refuse(fetch, fault);
+        if (text_compare(entry.name, fetch->scope.after) <= 0) {
+            fetch->skipped.length = 0;
+            buffer_append_text(&fetch->skipped, entry.name);
+            continue;
         }
         if (is_full(fetch))
             return LISTING_FETCH_FULL;
@@ -166,5 +200,6 @@ void listing_fetch_free(struct listing_fetch *fetch)
 {
     buffer_free(&fetch->scope_bytes);
     buffer_free(&fetch->position);
+    buffer_free(&fetch->skipped);
     listing_writer_free(&fetch->writer);
 }

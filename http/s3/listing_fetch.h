@@ -23,20 +23,24 @@ enum listing_fetch_state {
 };
 
 struct listing_fetch {
-    /* The caller may set one before the first page, for an origin that needs it. */
+    /* The caller may set these before the first page, for an origin that needs it. */
     bool by_marker;       /* speak version 1 */
     bool from_first_name; /* send no start position, and skip what comes before it */
+    bool folders_first;   /* it may list "d/" before "d-1", so refuse such a pair of names */
 
-    bool ignored_start;         /* the refusal is for a name from before the scope's `after` */
-    bool ignores_encoding;      /* a page was not encoded */
-    bool echoes_plus;           /* a page had a plus sign in its prefix */
-    bool echoes_raw_prefix;     /* an encoded page had the prefix as it is */
-    const char *refusal;        /* why, for the log */
+    bool starts_early;      /* the refusal is for a first name from before the scope's `after` */
+    bool is_unsorted;       /* it is for a later name that sorts before the previous one */
+    uint64_t first_name;    /* a hash of the first name that the origin gave, or 0 */
+    bool ignores_encoding;  /* a page was not encoded */
+    bool echoes_plus;       /* a page had a plus sign in its prefix */
+    bool echoes_raw_prefix; /* an encoded page had the prefix as it is */
+    const char *refusal;    /* why, for the log */
     struct listing_scope scope; /* a copy, in `scope_bytes` */
     struct buffer scope_bytes;
     size_t max_entries, max_bytes;
     enum listing_fetch_state state;
     struct buffer position; /* its token, or the marker */
+    struct buffer skipped;  /* the last name, with `from_first_name` */
     unsigned empty_pages;   /* in a row, that added no entry */
     struct listing_writer writer;
 };

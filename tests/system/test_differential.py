@@ -37,7 +37,7 @@ PLANS = {
                      "bare_checksum_with_range"], CHECKSUMS),
     **dict.fromkeys(["stores_chunk_framing", "refuses_trailers"], UPLOADS),
     **dict.fromkeys(["ignores_start_after", "no_listing_v2", "ignores_list_type", "short_pages",
-                     "ignores_encoding_type"], LISTINGS),
+                     "ignores_encoding_type", "lists_folders_first"], LISTINGS),
     "omits_folder_marker": Plan(often=("browse",), defect="reads"),
     "head_length_zero": Plan(often=("head",), defect="reads"),
     "suffix_of_empty_object": Plan(often=("get_suffix",)),

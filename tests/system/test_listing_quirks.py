@@ -96,6 +96,59 @@ def test_our_token_is_refused_where_relaying_it_would_repeat_keys(origin, daemon
     assert refused.error == (400, "InvalidArgument") and b"start-after" in refused.body
 
 
+FOLDERS_FIRST = ["a", "b", "d/1", "d/2", "d-1/x", "d.txt", "e/1", "e.txt", "f"]
+
+
+def keys_as_they_come(daemon, v2, max_keys):
+    keys, position = [], {}
+    while len(keys) < 100:
+        found = page(daemon, v2=v2, max_keys=max_keys, **position)
+        keys += found.keys
+        if not found.truncated:
+            break
+        position = {"continuation_token": found.token} if v2 else {"marker": keys[-1]}
+    return keys
+
+
+@pytest.mark.parametrize("v2", [True, False])
+@pytest.mark.parametrize("max_keys", [1, 2, 3, 4, 1000])
+def test_keys_in_another_order_are_listed_once_each(origin, daemon, v2, max_keys):
+    origin.habit("lists_folders_first", server="unknown")
+    fill(origin, FOLDERS_FIRST)
+    for _ in range(2):
+        assert keys_as_they_come(daemon, v2, max_keys) == FOLDERS_FIRST
+    assert daemon.metric("upstream_quirks_total", kind="list_order") == 1
+    assert daemon.metric("upstream_quirks_total", kind="start_after") == 0
+    daemon.wait_for_log("does not list in S3's order")
+
+
+@pytest.mark.parametrize("max_keys", [1, 2, 3, 1000])
+def test_a_folder_at_seaweedfs_is_listed_once_although_its_order_does_not_show(origin, daemon,
+                                                                               max_keys):
+    origin.habit("lists_folders_first")
+    fill(origin, ["a", "d/1", "d.txt", "e/1", "e.txt"])
+    for size in (max_keys, 1000, max_keys):
+        found = names(daemon, delimiter="/", max_keys=size)
+        assert sorted(found) == ["a", "d.txt", "d/", "e.txt", "e/"]
+
+
+def test_a_listing_at_seaweedfs_hits_where_the_order_is_the_same(origin, daemon):
+    origin.habit("lists_folders_first")
+    keys = fill(origin, numbered("d/", 2500))
+    assert names(daemon, prefix="d/") == keys
+    origin.forget()
+    assert names(daemon, prefix="d/") == keys and not origin.requests
+
+
+def test_no_key_repeats_where_the_order_differs_and_the_start_is_ignored(origin, daemon):
+    for habit in ("lists_folders_first", "ignores_start_after", IgnoresMarker):
+        origin.habit(habit)
+    fill(origin, FOLDERS_FIRST)
+    first = page(daemon, max_keys=4)
+    assert first.names == FOLDERS_FIRST[:4]
+    assert ask(daemon, max_keys=4, continuation_token=first.token).error == (400, "InvalidArgument")
+
+
 @pytest.mark.parametrize("status", [400, 404, 405, 501])
 def test_an_origin_without_version_2_is_listed_with_version_1(origin, daemon, status):
     origin.habit("no_listing_v2", status=status)

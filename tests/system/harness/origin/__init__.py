@@ -54,6 +54,7 @@ no_listing_v2             (status=404, code)
 ignores_list_type         V2 is answered as V1, from the first key
 ignores_encoding_type
 omits_folder_marker       the listing of d/ lacks the key d/
+lists_folders_first       (server) d/a comes before d-1, as at SeaweedFS
 short_pages               (keys=2)
 
 collapses_slashes         //k and a//b are k and a/b (MinIO)

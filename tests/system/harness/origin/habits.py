@@ -258,6 +258,15 @@ class OmitsFolderMarker(Habit):
         return answer()
 
 
+class ListsFoldersFirst(Habit):
+    server: str = "SeaweedFS 30GB 4.18"
+
+    def perform(self, request, answer):
+        reply = answer(request.changed(order=lambda name: name.split("/")))
+        reply.headers["Server"] = self.server
+        return reply
+
+
 class ShortPages(Habit):
     keys: int = 2
 

@@ -8,11 +8,11 @@ from .messages import S3Error, document
 OWNER = [("ID", "0123456789abcdef"), ("DisplayName", "owner")]
 
 
-def entries_after(bucket, prefix, delimiter, after, unlisted):
+def entries_after(bucket, prefix, delimiter, after, request):
     """(name, version) in order. A common prefix has no version."""
-    entries = {}
-    for key, version in sorted(bucket.current().items()):
-        if key.startswith(prefix) and key > after and key not in unlisted:
+    entries, order = {}, request.order
+    for key, version in sorted(bucket.current().items(), key=lambda item: order(item[0])):
+        if key.startswith(prefix) and order(key) > order(after) and key not in request.unlisted:
             end = key.find(delimiter, len(prefix)) if delimiter else -1
             if end < 0:
                 entries[key] = version
@@ -69,7 +69,7 @@ def list_objects(bucket, request, page_cap):
         raise S3Error(400, "InvalidArgument")
     asked = int(query.get("max-keys", 1000))
 
-    entries = entries_after(bucket, prefix, delimiter, after, request.unlisted)
+    entries = entries_after(bucket, prefix, delimiter, after, request)
     page = entries[:min(asked, page_cap)]
     truncated = asked > 0 and len(page) < len(entries)
     last = page[-1][0] if page else after

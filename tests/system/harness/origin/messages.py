@@ -45,6 +45,7 @@ class Request:
         self.raw_body = b""  # with any aws-chunked framing
         self.trailers = {}
         self.unlisted = set()  # keys that a habit keeps out of this listing
+        self.order = str  # the sort key of a name in this listing
         self.access_key_id = None  # once the signature has been verified
         self.status = None  # once there is a reply
 
