@@ -82,9 +82,7 @@ static void run_bulk_tasks(struct task *turn)
 
 void multi_defer_bulk(struct task *task, void (*run)(struct task *task))
 {
-    task->run = run;
-    if (!list_linked(&task->node))
-        list_append(&bulk_tasks, &task->node);
+    task_enqueue(&bulk_tasks, task, run);
     ring_defer(&bulk_turn, run_bulk_tasks);
 }
 

@@ -185,9 +185,7 @@ bool ring_supports(int opcode)
 
 void ring_defer(struct task *task, void (*run)(struct task *task))
 {
-    task->run = run;
-    if (!list_linked(&task->node))
-        list_append(&tasks, &task->node);
+    task_enqueue(&tasks, task, run);
 }
 
 void ring_receive(struct ring_op *op, ring_callback *done, int fd, bool multishot)

@@ -33,6 +33,15 @@ struct task {
     void (*run)(struct task *task);
 };
 
+/* A task that is already queued keeps its place. */
+static inline void task_enqueue(struct list *queue, struct task *task,
+                                void (*run)(struct task *task))
+{
+    task->run = run;
+    if (!list_linked(&task->node))
+        list_append(queue, &task->node);
+}
+
 /* NULL if this process can use io_uring, or else the reason and the remedy. */
 const char *ring_check(void);
 
