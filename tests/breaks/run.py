@@ -43,9 +43,11 @@ def first_failure(tests: list[str]) -> str | None:
         capture_output=True, text=True)
     if result.returncode not in (0, 1):  # such as for a test that does not exist
         sys.exit(result.stdout + result.stderr)
-    for case in ElementTree.parse(report).iter("testcase"):
-        for skip in case.iter("skipped"):
-            sys.exit(f"{case.get('name')} cannot run here: {skip.get('message')}")
+    cases = ElementTree.parse(report).findall(".//testcase")
+    skips = [skip for case in cases for skip in case.iter("skipped")]
+    if len(skips) == len(cases):
+        sys.exit(f"{' '.join(tests)} cannot run here: {skips[0].get('message')}")
+    for case in cases:
         for problem in [*case.iter("failure"), *case.iter("error")]:
             reason = problem.get("message", "").partition("\n")[0]
             return f"{case.get('name')}: {reason[:100]}"
