@@ -95,9 +95,21 @@ static bool is_plain_validator(struct text header, time_t modified, time_t now)
            is_plain_date(header, modified, now);
 }
 
-bool conditions_are_clear(const struct conditions *conditions, time_t modified, time_t now)
+/* HTTP then ignores the date, while MinIO and s3rver answer 304. */
+static bool only_date_says_unmodified(const struct conditions *conditions, struct text etag,
+                                      time_t modified)
 {
-    return is_one_tag(conditions->if_match) && is_one_tag(conditions->if_none_match) &&
+    time_t date;
+    return conditions->if_none_match.length &&
+           read_date(conditions->if_modified_since, modified, &date) && modified <= date &&
+           !list_matches(conditions->if_none_match, etag, false);
+}
+
+bool conditions_are_clear(const struct conditions *conditions, struct text etag, time_t modified,
+                          time_t now)
+{
+    return !only_date_says_unmodified(conditions, etag, modified) &&
+           is_one_tag(conditions->if_match) && is_one_tag(conditions->if_none_match) &&
            is_quoted(conditions->if_none_match) &&
            is_plain_date(conditions->if_modified_since, modified, now) &&
            is_plain_date(conditions->if_unmodified_since, modified, now) &&

@@ -22,8 +22,10 @@ enum conditions_result conditions_evaluate(const struct conditions *conditions, 
                                            time_t modified);
 
 /* Whether all servers evaluate these conditions alike. They differ on "*" and on lists, and on a
- * date that is in another form, lies after `now` or has nothing to be compared with. */
-bool conditions_are_clear(const struct conditions *conditions, time_t modified, time_t now);
+ * date that is in another form, lies after `now`, has nothing to be compared with, or says "not
+ * modified" beside another ETag. */
+bool conditions_are_clear(const struct conditions *conditions, struct text etag, time_t modified,
+                          time_t now);
 
 /* Whether a request's Cache-Control header asks for the origin's word. */
 bool conditions_forbid_cache(struct text cache_control);

@@ -123,7 +123,8 @@ static enum decision decide(struct read *read)
 {
     const struct object_meta *meta = meta_of(read);
     struct range range = read->lookup.request.range;
-    if (!conditions_are_clear(&read->conditions, meta->modified, clock_wall()) ||
+    if (!conditions_are_clear(&read->conditions, object_meta_etag(meta), meta->modified,
+                              clock_wall()) ||
         (read->by_part && !part_lookup_fits(&read->part, meta)))
         return DECIDED_RELAY;
     enum conditions_result result =

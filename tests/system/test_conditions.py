@@ -30,6 +30,7 @@ CONDITIONS = [
     ({"If-Match": ETAG, "If-Unmodified-Since": BEFORE}, 200),
     ({"If-None-Match": ETAG, "If-Modified-Since": BEFORE}, 304),
     ({"If-None-Match": '"other"', "If-Modified-Since": AFTER}, 200),
+    ({"If-None-Match": '"other"', "If-Modified-Since": BEFORE}, 200),
     ({"If-Match": '"other"', "If-None-Match": ETAG}, 412),
     ({"If-None-Match": ETAG, "Range": "bytes=0-9"}, 304),
     ({"If-Range": ETAG, "Range": "bytes=0-9"}, 206),
@@ -41,7 +42,8 @@ CONDITIONS = [
 ]
 
 UNCLEAR = [{"If-Match": "*"}, {"If-Match": f'"other", {ETAG}'}, {"If-None-Match": "*"},
-           {"If-Modified-Since": "yesterday"}, {"If-None-Match": ETAG.strip('"')}]
+           {"If-Modified-Since": "yesterday"}, {"If-None-Match": ETAG.strip('"')},
+           {"If-None-Match": '"other"', "If-Modified-Since": AFTER}]
 
 
 def check(client, key, headers, status):
@@ -87,6 +89,7 @@ def test_conditions_on_a_cached_object(origin, daemon):
     *UNCLEAR, {"If-Unmodified-Since": "2023-11-14T22:13:19Z"},
     {"If-Unmodified-Since": "Tue, 14 Nov 2023 22:13:20 +0100"},
     {"If-Modified-Since": "Fri, 01 Jan 2100 00:00:00 GMT"},
+    {"If-None-Match": '"other"', "If-Modified-Since": THEN},
     {"Range": "bytes=0-1,4-5"}, {"Range": "bytes=5-2"}, {"Range": "bytes=-0"},
     {"If-Range": "Tuesday, 14-Nov-23 22:13:20 GMT", "Range": "bytes=0-9"},
     {"If-Range": "2023-11-14T22:13:20Z", "Range": "bytes=0-9"},

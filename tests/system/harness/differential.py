@@ -13,7 +13,7 @@ import re
 from collections import namedtuple
 from dataclasses import dataclass, field
 from email.utils import formatdate, parsedate_to_datetime
-from itertools import cycle, zip_longest
+from itertools import cycle, product, zip_longest
 from urllib.parse import quote, unquote_plus, urlencode, urlsplit
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
@@ -230,6 +230,9 @@ class Comparison:
         for self.key in self.plan.keys:
             self.place = f"seed {seed}, at the start"
             self.put()
+        if self.plan.odd:
+            self.all_conditions()
+            self.all_ranges()
         for number in range(steps):
             self.random = random.Random(f"{seed}/{number}")
             self.place = f"seed {seed}, step {number}"
@@ -383,6 +386,24 @@ class Comparison:
         self.read_somehow(self.random.choice(["GET", "GET", "HEAD"]),
                           {**headers, **self.some_of({"Range": "bytes=1-3"})})
 
+    def all_conditions(self):
+        """Each way in which the four conditions can hold, fail or be absent."""
+        self.put_plainly(5)
+        current = self.current()
+        etags = [None, current["ETag"], '"other"']
+        modified = parsedate_to_datetime(current["Last-Modified"]).timestamp()
+        dates = [None, *(formatdate(modified + offset, usegmt=True) for offset in (-9, 0))]
+        names = ["If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"]
+        for method, *values in product(["GET", "HEAD"], etags, etags, dates, dates):
+            self.read(method, {name: value for name, value in zip(names, values) if value})
+
+    def all_ranges(self):
+        """Each range, on an object of each size."""
+        for size, span in product(sorted({*self.plan.sizes}), self.plan.ranges + ODD_RANGES):
+            if span == self.plan.ranges[0]:
+                self.put_plainly(size)
+            self.read("GET", {"Range": "bytes=" + span})
+
     def list(self):
         v2, choice = self.random.random() < 0.6, self.random.choice
         parameters = {
@@ -466,6 +487,10 @@ class Comparison:
         path = self.path()
         self.write(("PUT", path, f"of {len(body)} bytes", form, headers),
                    lambda way: outcome(self.send(way, "PUT", path, headers, body, form), "PUT"))
+
+    def put_plainly(self, size):
+        for way in (self.through, self.twin):
+            assert self.send(way, "PUT", self.path(), {}, noise(size)).status == 200
 
     def put_streamed(self):
         form = self.random.choice([UNSIGNED_TRAILER, SIGNED_CHUNKS, SIGNED_TRAILER])
