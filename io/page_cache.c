@@ -6,7 +6,7 @@
 #include "io/testing.h"
 
 #define SYSCALL_CACHESTAT 451 /* from Linux 6.5; the same on every architecture that we run on */
-#define PAGE_BY_PAGE_MAX (128 * KIB)
+#define PAGE_BY_PAGE_MAX (32 * KIB)
 
 void page_cache_close(struct page_cache_view *view)
 {
