@@ -17,6 +17,13 @@ def cors_of(reply):
                   if name.lower().startswith(("access-control-", "vary")))
 
 
+def test_one_objects_vary_is_not_taken_for_the_buckets(origin, daemon):
+    origin.put("a", BODY, {"Vary": "Accept-Encoding"})
+    origin.put("b", BODY)
+    assert cors_of(daemon.get("a", APP)) == [("vary", "Accept-Encoding")]
+    assert cors_of(daemon.get("b", APP)) == []
+
+
 @pytest.mark.parametrize("always_vary", [False, True])
 def test_each_origin_gets_its_own_cors_headers_from_the_cache(origin, daemon, always_vary):
     cors = origin.habit("cors", methods=("GET",), always_vary=always_vary).hook
