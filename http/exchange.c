@@ -105,18 +105,10 @@ const char *exchange_cache_name(enum exchange_cache cache)
     return names[cache];
 }
 
-static bool varies_by(struct text lines, struct text name)
-{
-    for (struct header field; headers_next(&lines, &field);)
-        if (text_equal_nocase(field.name, TEXT("vary")) && headers_list_has(field.value, name))
-            return true;
-    return false;
-}
-
 static bool adds_to_vary(struct text lines, struct text names)
 {
     while (names.data)
-        if (!varies_by(lines, text_trim(text_split(&names, ','))))
+        if (!headers_vary_by(lines, text_trim(text_split(&names, ','))))
             return true;
     return false;
 }

@@ -69,3 +69,11 @@ struct text headers_find_line(struct text lines, struct text name)
             return field.value;
     return TEXT_NONE;
 }
+
+bool headers_vary_by(struct text lines, struct text name)
+{
+    for (struct header field; headers_next(&lines, &field);)
+        if (text_equal_nocase(field.name, TEXT("vary")) && headers_list_has(field.value, name))
+            return true;
+    return false;
+}

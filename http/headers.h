@@ -38,3 +38,6 @@ struct text headers_find_line(struct text lines, struct text name);
 
 /* Takes the next field off lines that headers_write() made. False at their end. */
 bool headers_next(struct text *lines, struct header *field);
+
+/* Whether a Vary header among these lines lists `name`. */
+bool headers_vary_by(struct text lines, struct text name);

@@ -133,25 +133,21 @@ static void accept_answer(struct probe *probe)
     finish(probe, true);
 }
 
-static bool varies_by_origin(const struct headers *headers)
-{
-    for (size_t i = 0; i < headers->count; i++)
-        if (text_equal_nocase(headers->fields[i].name, TEXT("vary")) &&
-            headers_list_has(headers->fields[i].value, TEXT("origin")))
-            return true;
-    return false;
-}
-
 static void on_reply(void *owner, const struct transfer_reply *reply)
 {
     struct probe *probe = owner;
-    bool keeps_vary = varies_by_origin(&reply->headers); /* or else it is about this one object */
+    struct buffer vary = {0};
     for (size_t i = 0; i < reply->headers.count; i++) {
         struct header field = reply->headers.fields[i];
-        if (text_starts_with_nocase(field.name, TEXT("access-control-")) ||
-            (keeps_vary && text_equal_nocase(field.name, TEXT("vary"))))
+        if (text_starts_with_nocase(field.name, TEXT("access-control-")))
             headers_write(&probe->answer, field.name, field.value);
+        else if (text_equal_nocase(field.name, TEXT("vary")))
+            headers_write(&vary, field.name, field.value);
     }
+    /* A Vary without Origin is about this one object. */
+    if (headers_vary_by(buffer_text(&vary), TEXT("origin")))
+        buffer_append_text(&probe->answer, buffer_text(&vary));
+    buffer_free(&vary);
     if (!probe->is_head && reply->length > DRAINED_MAX) {
         call_cancel(probe->call);
         accept_answer(probe);
